@@ -6,13 +6,13 @@ use std::sync::{Arc, LazyLock};
 
 use ring::hmac;
 
-use crate::balance::Context;
 pub use crate::config::{Config, Fault, Piece, Route, Template, Upstream, tags, yaml};
+pub use crate::filters::{Peer, SharedState};
+pub use crate::http::path;
 pub use crate::import::{MirageFlags, mirage, nginx};
-pub use crate::policy::{Gate, Peer};
-pub use crate::proxy::{Buffer, Found, Framing, Plan, Response, ends_head, proxy_header};
-use crate::table::Inputs;
-pub use crate::table::path;
+pub use crate::proxy::{Buffer, Found, Framing, Response, RoutedRequest, ends_head, proxy_header};
+use crate::router::Inputs;
+use crate::upstream::Context;
 
 /// The only directory in which files are read.
 pub static SCRATCH: LazyLock<PathBuf> =
@@ -31,12 +31,12 @@ pub fn load(bytes: &[u8]) -> Result<Config, Fault> {
     crate::config::load(bytes, &Default::default(), &|_| None)
 }
 
-/// A ready gate with the routes of `config`, and no listener, discovery or health check.
+/// A ready state with the routes of `config`, and no listener, discovery or health check.
 #[inline(never)]
-pub fn gate(config: Config) -> &'static Gate {
-    let mut gate = Gate::default();
+pub fn gate(config: Config) -> &'static SharedState {
+    let mut shared = SharedState::default();
     *gate.ready.get_mut() = true;
-    let table = gate.table.load().next(&Inputs {
+    let table = shared.table.load().next(&Inputs {
         config: &Arc::new(config),
         inventory: &Default::default(),
         filter: &Default::default(),
@@ -44,6 +44,6 @@ pub fn gate(config: Config) -> &'static Gate {
         restored: &Default::default(),
         door: None,
     });
-    gate.table.store(Arc::new(table));
-    Box::leak(Box::new(gate))
+    shared.table.store(Arc::new(table));
+    Box::leak(Box::new(shared))
 }

@@ -6,22 +6,21 @@
 mod admin;
 mod auth;
 mod aws;
-mod balance;
 mod certs;
 pub mod cli;
 mod config;
+mod controllers;
 #[cfg(feature = "demo")]
 pub mod demo;
 mod discovery;
-mod fetch;
+mod filters;
 #[cfg(fuzzing)]
 pub mod fuzz;
+mod http;
 mod import;
-mod policy;
-mod previews;
+mod net;
 mod proxy;
-mod table;
+mod router;
+mod server;
 mod telemetry;
-mod tls;
-mod turns;
-mod wake;
+mod upstream;

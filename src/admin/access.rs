@@ -23,7 +23,7 @@ pub async fn guard(
     request: Request,
     next: Next,
 ) -> Response {
-    let config = admin.gate.table.load().config.clone();
+    let config = admin.shared.table.load().config.clone();
     match admit(peer.ip(), request.headers(), config.admin.token.as_ref().and_then(Secret::reveal)) {
         Ok(()) => next.run(request).await,
         Err(refusal) => {

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::view;
-use crate::balance::State;
-use crate::policy::{self, Body, Gate, Request};
-use crate::table::{Kind, Route, path};
+use crate::filters::{self, Body, Request, SharedState};
+use crate::http::path;
+use crate::router::{Kind, Route};
 use crate::telemetry::{Problem, problems};
+use crate::upstream::State;
 use crate::{certs, config};
 
 #[derive(Serialize, Deserialize)]
@@ -40,7 +41,7 @@ pub struct Verdict {
 
 impl Explanation {
     /// `headers` holds one `name: value` a line.
-    pub fn new(gate: &Gate, url: &str, method: &str, headers: &str) -> Result<Self, String> {
+    pub fn new(shared: &SharedState, url: &str, method: &str, headers: &str) -> Result<Self, String> {
         let rest = url
             .trim()
             .split_once("://")
@@ -65,11 +66,11 @@ impl Explanation {
             body: Body::None,
             upgrade: false,
         };
-        let located = policy::locate(&request).map_err(|cause| format!("this request gets 400: {}", cause.text()))?;
+        let located = filters::locate(&request).map_err(|cause| format!("this request gets 400: {}", cause.text()))?;
         let (host, path) = (located.host, path::matched(&located.forwarded).into_owned());
 
-        let table = gate.table.load();
-        let taken = table.find(&host, &path, |route| policy::unmet(route.spec(), &request).is_none());
+        let table = shared.table.load();
+        let taken = table.find(&host, &path, |route| filters::unmet(route.spec(), &request).is_none());
         let others = (table.routes.iter())
             .filter(|route| host_match(route, &host).is_some() && !taken.is_some_and(|taken| Arc::ptr_eq(taken, route)))
             .map(|route| match route.task_hosts() {
@@ -80,7 +81,7 @@ impl Explanation {
             });
         let reason = match taken.map(|route| (host_match(route, &host).unwrap_or_default(), route.spec().path_label()))
         {
-            _ if !gate.is_ready() => "berthgate is not ready, so the request gets 503".to_owned(),
+            _ if !shared.is_ready() => "berthgate is not ready, so the request gets 503".to_owned(),
             _ if matches!(taken.map(|route| &route.kind), Some(Kind::Preview { .. })) => {
                 "the host's first label names this preview".to_owned()
             }
@@ -94,7 +95,7 @@ impl Explanation {
             }
             None => true,
         };
-        let certificates = gate.certificates.all();
+        let certificates = shared.certificates.all();
         let certificate = certificates.iter().find(|(_, it)| it.names.iter().any(|name| certs::serves(name, &host)));
         let certificate = table.config.listeners.iter().any(|listener| listener.tls).then(|| match certificate {
             Some((source, it)) => format!("over TLS it gets the certificate for {} ({source})", it.name()),
@@ -132,7 +133,7 @@ fn host_match(route: &Route, host: &str) -> Option<String> {
 
 fn passed_over(route: &Route, path: &str, request: &Request<'_>) -> String {
     let spec = route.spec();
-    match policy::unmet(spec, request) {
+    match filters::unmet(spec, request) {
         _ if !route.matches_path(path) => format!("{} does not match the path", spec.path_label()),
         Some((kind, name)) => format!("its `when` is not met: {kind} {name}").trim_end().to_owned(),
         None => "it matches too, but less exactly".to_owned(),

@@ -5,13 +5,13 @@ use std::time::Instant;
 
 use super::Admin;
 use super::view::Certificate;
-use crate::balance::State;
 use crate::telemetry::metrics::Page;
 use crate::telemetry::problems;
+use crate::upstream::State;
 
-pub fn page(Admin { gate, board }: &Admin) -> String {
-    let (table, now) = (gate.table.load_full(), Instant::now());
-    let mut page = Page::new(table.series.values().map(|series| &**series).chain([&gate.unrouted]));
+pub fn page(Admin { shared, board }: &Admin) -> String {
+    let (table, now) = (shared.table.load_full(), Instant::now());
+    let mut page = Page::new(table.series.values().map(|series| &**series).chain([&shared.unrouted]));
     let backends = table.pools.values().flat_map(|pool| {
         let count = move |state| pool.backends.iter().filter(|backend| backend.state(now) == state).count() as f64;
         State::ALL.map(|state| ([pool.name.as_str(), state.as_str()], count(state)))
@@ -28,7 +28,7 @@ pub fn page(Admin { gate, board }: &Admin) -> String {
     let ages: std::collections::BTreeMap<_, _> =
         board.ages().into_iter().map(|(source, age)| ([source.to_string()], age.as_secs_f64())).collect();
     page.gauge("berthgate_discovery_age_seconds", "Time since a source's last complete answer.", ["source"], ages);
-    let mut certificates = Certificate::all(gate);
+    let mut certificates = Certificate::all(shared);
     // Of two with one name, such as an RSA and an ECDSA one, the first to expire counts.
     certificates.sort_by(|a, b| (&a.name, a.expires_in_seconds).cmp(&(&b.name, b.expires_in_seconds)));
     certificates.dedup_by(|a, b| a.name == b.name);
@@ -40,16 +40,16 @@ pub fn page(Admin { gate, board }: &Admin) -> String {
         table.build_time.as_secs_f64(),
     );
     page.number("berthgate_problems", "Problems that `berthgate routes` lists.", problems::all().len() as f64);
-    page.number("berthgate_connections", "Open client connections.", gate.connections.load(Relaxed) as f64);
+    page.number("berthgate_connections", "Open client connections.", shared.connections.load(Relaxed) as f64);
     page.number(
         "berthgate_max_connections",
         "Client connections past which requests get 503.",
-        gate.max_connections.load(Relaxed) as f64,
+        shared.max_connections.load(Relaxed) as f64,
     );
     page.number(
         "berthgate_ready",
         "1 while /readyz gives 200.",
-        f64::from(u8::from(gate.is_ready() && !gate.is_draining())),
+        f64::from(u8::from(shared.is_ready() && !shared.is_draining())),
     );
     page.gauge("berthgate_build_info", "The running version.", ["version"], [([env!("CARGO_PKG_VERSION")], 1.0)]);
     page.render()

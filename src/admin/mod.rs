@@ -23,16 +23,16 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, TryAcquireError};
 
-use crate::discovery::Board;
-use crate::policy::Gate;
+use crate::discovery::InventoryStore;
+use crate::filters::SharedState;
 
 /// So that admin clients cannot use up the descriptors that traffic needs.
 const MOST_CONNECTIONS: usize = 64;
 
 #[derive(Clone)]
 pub struct Admin {
-    pub gate: &'static Gate,
-    pub board: Arc<Board>,
+    pub shared: &'static SharedState,
+    pub board: Arc<InventoryStore>,
 }
 
 impl Admin {
@@ -60,9 +60,12 @@ impl Admin {
 
     fn router(self) -> Router {
         Router::new()
-            .route("/api/routes", get(|State(admin): State<Self>| async move { Json(view::Overview::new(admin.gate)) }))
+            .route(
+                "/api/routes",
+                get(|State(admin): State<Self>| async move { Json(view::Overview::new(admin.shared)) }),
+            )
             .route("/api/explain", get(explain))
-            .route("/api/stats", get(|State(admin): State<Self>| async move { Json(stats::Stats::new(admin.gate)) }))
+            .route("/api/stats", get(|State(admin): State<Self>| async move { Json(stats::Stats::new(admin.shared)) }))
             .merge(dashboard::router())
             .route_layer(middleware::from_fn_with_state(self.clone(), access::guard))
             .route("/metrics", get(metrics))
@@ -78,9 +81,9 @@ fn admit(room: &Arc<Semaphore>, peer: SocketAddr) -> Result<Option<OwnedSemaphor
 }
 
 async fn ready(State(admin): State<Admin>) -> (StatusCode, &'static str) {
-    match admin.gate {
-        gate if gate.is_draining() => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
-        gate if !gate.is_ready() => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
+    match admin.shared {
+        shared if shared.is_draining() => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
+        shared if !shared.is_ready() => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
         _ => (StatusCode::OK, "ready\n"),
     }
 }
@@ -91,7 +94,7 @@ async fn metrics(State(admin): State<Admin>) -> impl IntoResponse {
 
 async fn explain(State(admin): State<Admin>, Query(query): Query<HashMap<String, String>>) -> impl IntoResponse {
     let field = |name: &str, default| query.get(name).map_or(default, String::as_str);
-    let explained = Explanation::new(admin.gate, field("url", ""), field("method", "GET"), field("headers", ""));
+    let explained = Explanation::new(admin.shared, field("url", ""), field("method", "GET"), field("headers", ""));
     explained.map(Json).map_err(|cause| (StatusCode::BAD_REQUEST, cause))
 }
 

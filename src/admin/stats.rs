@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
 
-use crate::policy::Gate;
+use crate::filters::SharedState;
 use crate::telemetry::BOUNDS;
 
 #[derive(Serialize)]
@@ -29,9 +29,9 @@ struct Counts {
 }
 
 impl Stats {
-    pub fn new(gate: &Gate) -> Self {
-        let (table, mut buckets) = (gate.table.load(), [0; BOUNDS.len() + 1]);
-        let routes = table.series.values().map(|series| &**series).chain([&gate.unrouted]).filter_map(|series| {
+    pub fn new(shared: &SharedState) -> Self {
+        let (table, mut buckets) = (shared.table.load(), [0; BOUNDS.len() + 1]);
+        let routes = table.series.values().map(|series| &**series).chain([&shared.unrouted]).filter_map(|series| {
             let totals = Some(series.totals()).filter(|totals| !totals.codes.is_empty())?;
             buckets.iter_mut().zip(totals.buckets).for_each(|(sum, count)| *sum += count);
             Some(Counts {
@@ -42,7 +42,7 @@ impl Stats {
                 seconds: totals.seconds,
             })
         });
-        let (routes, connections) = (routes.collect(), gate.connections.load(Relaxed));
-        Self { seconds: gate.started.elapsed().as_secs_f64(), connections, bounds: &BOUNDS, buckets, routes }
+        let (routes, connections) = (routes.collect(), shared.connections.load(Relaxed));
+        Self { seconds: shared.started.elapsed().as_secs_f64(), connections, bounds: &BOUNDS, buckets, routes }
     }
 }

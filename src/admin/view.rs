@@ -6,10 +6,10 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use crate::balance::{Pool, State};
-use crate::policy::Gate;
-use crate::table;
+use crate::filters::SharedState;
+use crate::router;
 use crate::telemetry::{Problem, problems};
+use crate::upstream::{Pool, State};
 
 #[derive(Serialize, Deserialize)]
 pub struct Overview {
@@ -71,23 +71,23 @@ pub struct Backend {
 }
 
 impl Overview {
-    pub fn new(gate: &Gate) -> Self {
-        let table = gate.table.load();
+    pub fn new(shared: &SharedState) -> Self {
+        let table = shared.table.load();
         Self {
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            ready: gate.is_ready(),
-            draining: gate.is_draining(),
+            ready: shared.is_ready(),
+            draining: shared.is_draining(),
             routes: table.routes.iter().map(|route| Route::new(route)).collect(),
             upstreams: table.pools.values().map(|pool| Upstream::new(pool)).collect(),
-            certificates: Certificate::all(gate),
+            certificates: Certificate::all(shared),
             problems: problems::all(),
         }
     }
 }
 
 impl Certificate {
-    pub fn all(gate: &Gate) -> Vec<Self> {
-        let all = gate.certificates.all().into_iter();
+    pub fn all(shared: &SharedState) -> Vec<Self> {
+        let all = shared.certificates.all().into_iter();
         all.map(|(source, it)| Self {
             name: it.name().to_owned(),
             expires_in_seconds: it.seconds_left(),
@@ -98,7 +98,7 @@ impl Certificate {
 }
 
 impl Route {
-    pub fn new(route: &table::Route) -> Self {
+    pub fn new(route: &router::Route) -> Self {
         let spec = route.spec();
         let shares = route
             .targets
@@ -111,7 +111,7 @@ impl Route {
                 .chain(when.query.keys().map(|name| format!("query {name}")))
         });
         let action = match () {
-            () if matches!(route.kind, table::Kind::Preview { .. }) => "preview",
+            () if matches!(route.kind, router::Kind::Preview { .. }) => "preview",
             () if route.targets.len() > 1 || spec.split.is_some() => "split",
             () if spec.redirect.is_some() => "redirect",
             () if spec.respond.is_some() => "respond",
@@ -133,11 +133,11 @@ impl Route {
 impl Upstream {
     pub fn new(pool: &Pool) -> Self {
         let now = Instant::now();
-        let backends = pool.backends.iter().zip(&pool.listings).map(|(backend, listing)| Backend {
+        let backends = pool.backends.iter().zip(&pool.endpoints).map(|(backend, endpoint)| Backend {
             address: backend.address,
-            task: listing.task.clone(),
-            zone: listing.zone.clone(),
-            revision: listing.revision.clone(),
+            task: endpoint.task.clone(),
+            zone: endpoint.zone.clone(),
+            revision: endpoint.revision.clone(),
             state: backend.state(now),
             in_flight: backend.in_flight(),
             age_seconds: now.saturating_duration_since(backend.born).as_secs(),

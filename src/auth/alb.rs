@@ -13,8 +13,8 @@ use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 use rustls::pki_types::SubjectPublicKeyInfoDer;
 use rustls::pki_types::pem::PemObject;
 
+use super::credential_cache::CredentialCache;
 use super::identity::{self, Claims, Identity};
-use super::memo::Memo;
 use super::{Answer, Verdict, Visit, http, now};
 use crate::config::{Alb, Allow};
 use crate::telemetry::problems;
@@ -26,7 +26,7 @@ pub struct Verifier {
     signer: String,
     keys_url: String,
     allow: Option<Allow>,
-    memo: Memo,
+    memo: CredentialCache,
     /// Points on P-256, by key id. An id never gets another key.
     keys: parking_lot::Mutex<HashMap<String, Vec<u8>>>,
     /// When the last fetch found nothing. Anyone can make up an id, so misses are spaced out.

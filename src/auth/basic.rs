@@ -7,8 +7,8 @@ use base64::engine::general_purpose::STANDARD;
 use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
 use tokio::sync::Semaphore;
 
+use super::credential_cache::CredentialCache;
 use super::identity::Identity;
-use super::memo::Memo;
 use super::{Answer, Verdict, Visit};
 use crate::config::{Basic, Secret, text};
 use crate::telemetry::problems;
@@ -23,12 +23,12 @@ static HASHING: Semaphore = Semaphore::const_new(1);
 pub struct Users {
     name: String,
     spec: Basic,
-    memo: Memo,
+    memo: CredentialCache,
 }
 
 impl Users {
     pub fn new(name: &str, spec: &Basic) -> Self {
-        Self { name: name.to_owned(), spec: spec.clone(), memo: Memo::default() }
+        Self { name: name.to_owned(), spec: spec.clone(), memo: CredentialCache::default() }
     }
 
     pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {

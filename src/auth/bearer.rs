@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::credential_cache::CredentialCache;
 use super::identity::{self, Identity};
-use super::memo::Memo;
 use super::provider::Provider;
 use super::{Answer, Verdict, Visit};
 use crate::config::{Allow, Jwt};
@@ -14,7 +14,7 @@ pub struct Bearer {
     provider: Arc<Provider>,
     audience: Vec<String>,
     allow: Option<Allow>,
-    memo: Memo,
+    memo: CredentialCache,
 }
 
 impl Bearer {
@@ -24,7 +24,7 @@ impl Bearer {
             provider: Arc::new(Provider::new(name, &spec.issuer)),
             audience: spec.audience.clone(),
             allow,
-            memo: Memo::default(),
+            memo: CredentialCache::default(),
         }
     }
 

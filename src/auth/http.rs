@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use crate::config::is_trusted_url;
-use crate::fetch::Fetcher;
-use crate::tls::trusted_roots;
+use crate::http::fetch::Fetcher;
+use crate::net::tls::trusted_roots;
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 

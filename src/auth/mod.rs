@@ -1,4 +1,4 @@
-//! Logins at the gate. Everything here fails closed.
+//! Logins at the proxy. Everything here fails closed.
 //!
 //! A guard judges a request at once if it has seen its credentials lately. Otherwise it returns work
 //! to be done first, which runs on the control thread, so that it ends even if its client has gone.
@@ -6,10 +6,10 @@
 mod alb;
 pub mod basic;
 mod bearer;
+mod credential_cache;
 mod http;
 mod identity;
 mod jwt;
-mod memo;
 mod oidc;
 mod provider;
 mod visit;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::fetch::Fetcher;
+use crate::http::fetch::Fetcher;
 
 #[derive(Deserialize)]
 pub struct OwnTask {

@@ -10,7 +10,7 @@ use x509_parser::extensions::{GeneralName, ParsedExtension};
 
 use super::now;
 use crate::config::text;
-use crate::tls::crypto;
+use crate::net::tls::crypto;
 
 pub struct Certificate {
     /// In lower case.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Certificate, Shelf};
+use super::{CertStore, Certificate};
 use crate::config::{CertificateFiles, text};
 use crate::telemetry::{Problem, problems};
 
@@ -16,7 +16,7 @@ pub fn load(files: &CertificateFiles) -> Result<Certificate, String> {
 
 /// Serves `certificates` and follows their files. One that turns faulty is reported, and the last good one stays.
 pub fn watch(
-    shelf: &'static Shelf,
+    shelf: &'static CertStore,
     list: Vec<CertificateFiles>,
     certificates: Vec<Certificate>,
 ) -> impl Future<Output = ()> {

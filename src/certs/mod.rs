@@ -17,7 +17,7 @@ use tokio_rustls::TlsAcceptor;
 
 /// The certificates in service.
 #[derive(Default)]
-pub struct Shelf {
+pub struct CertStore {
     /// By `file` and `acme`.
     sources: Mutex<BTreeMap<&'static str, Vec<Arc<Certificate>>>>,
     index: ArcSwap<Index>,
@@ -34,7 +34,7 @@ struct Index {
     first: Option<Arc<Certificate>>,
 }
 
-impl Shelf {
+impl CertStore {
     /// Replaces all certificates from one source.
     pub fn stock(&self, source: &'static str, certificates: Vec<Arc<Certificate>>) {
         let mut sources = self.sources.lock();
@@ -64,7 +64,7 @@ impl Shelf {
 
     pub fn acceptor(&'static self) -> &'static TlsAcceptor {
         self.acceptor.get_or_init(|| {
-            let builder = ServerConfig::builder_with_provider(Arc::new(crate::tls::crypto()));
+            let builder = ServerConfig::builder_with_provider(Arc::new(crate::net::tls::crypto()));
             let builder = builder.with_safe_default_protocol_versions().expect("ring supports the default versions");
             let mut config = builder.with_no_client_auth().with_cert_resolver(Arc::new(Resolver(self)));
             config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
@@ -75,7 +75,7 @@ impl Shelf {
     }
 }
 
-struct Resolver(&'static Shelf);
+struct Resolver(&'static CertStore);
 
 impl std::fmt::Debug for Resolver {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

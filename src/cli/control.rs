@@ -1,4 +1,4 @@
-//! Turns each change of the configuration or the inventory into the next table.
+//! KeyedMutex each change of the configuration or the inventory into the next table.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,15 +11,15 @@ use tokio::sync::watch;
 use super::origin::Loaded;
 use super::services::Services;
 use crate::aws::Aws;
-use crate::balance::Context;
-use crate::balance::health::Checks;
 use crate::config::tags::Tags;
 use crate::config::{Config, Secret};
 use crate::discovery::snapshot::{self, Snapshot};
-use crate::discovery::{Board, Discovery, EventListener, Filter, Source};
-use crate::policy::Gate;
-use crate::table::Inputs;
+use crate::discovery::{Discovery, EventListener, Filter, InventoryStore, Source};
+use crate::filters::SharedState;
+use crate::router::Inputs;
 use crate::telemetry::{self, Problem, problems};
+use crate::upstream::Context;
+use crate::upstream::health::Checks;
 
 /// Descriptors that are kept for AWS, the admin port, logs and pipes.
 const RESERVED_DESCRIPTORS: usize = 256;
@@ -27,7 +27,7 @@ const RESERVED_DESCRIPTORS: usize = 256;
 const CERTIFICATE_PATIENCE: Duration = Duration::from_secs(15);
 
 pub struct Control {
-    gate: &'static Gate,
+    shared: &'static SharedState,
     aws: Arc<Aws>,
     pub config: Arc<Config>,
     pub discovery: Discovery,
@@ -45,7 +45,7 @@ pub struct Control {
 
 impl Control {
     pub async fn new(
-        gate: &'static Gate,
+        shared: &'static SharedState,
         aws: Arc<Aws>,
         loaded: Loaded,
         filter: Filter,
@@ -56,7 +56,7 @@ impl Control {
         let (restored, own) = tokio::join!(restore, crate::aws::own_task());
         let (restored, age): (Option<Snapshot>, Option<Duration>) = restored.unzip();
         let restored = restored.unwrap_or_default();
-        let board = Arc::new(Board::new(age.map(|age| (restored.inventory.clone(), age)), &gate.desk));
+        let board = Arc::new(InventoryStore::new(age.map(|age| (restored.inventory.clone(), age)), &shared.desk));
         let snapshots = watch::Sender::new(restored.clone());
         if let Some(state) = config.state.clone() {
             let board = board.clone();
@@ -66,9 +66,9 @@ impl Control {
         let own_key = hmac::Key::generate(hmac::HMAC_SHA256, &ring::rand::SystemRandom::new());
         let own_key = own_key.map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
         let mut control = Self {
-            gate,
+            shared,
             config: Arc::new(config.clone()),
-            services: Services::new(gate, aws.clone(), board.clone(), filter.clone(), config),
+            services: Services::new(shared, aws.clone(), board.clone(), filter.clone(), config),
             discovery: Discovery::new(aws.clone(), board),
             aws,
             filter,
@@ -90,7 +90,7 @@ impl Control {
         problems::outcome("access_log", &opened.map_err(|error| format!("cannot open {}: {error}", config.access_log)));
         // A request needs a descriptor for its client and one for its backend, and surplus clients one each.
         let room = (self.descriptors - RESERVED_DESCRIPTORS.min(self.descriptors / 4)) * 2 / 5;
-        self.gate.max_connections.store(config.max_connections.map_or(room, |most| most.get() as usize), Relaxed);
+        self.shared.max_connections.store(config.max_connections.map_or(room, |most| most.get() as usize), Relaxed);
         let secret = config.sticky_secret.as_ref().and_then(Secret::reveal);
         self.context.sticky_key =
             secret.map_or_else(|| self.own_key.clone(), |secret| hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()));
@@ -99,7 +99,7 @@ impl Control {
             let old = std::mem::replace(&mut self.events, config.discovery.events.clone().map(start));
             old.map(|old| tokio::spawn(old.stop()));
         }
-        self.gate.guards.store(Arc::new(self.gate.guards.load().next(&config, &self.aws)));
+        self.shared.guards.store(Arc::new(self.shared.guards.load().next(&config, &self.aws)));
         problems::forget(|owner| {
             owner
                 .strip_prefix("auth.")
@@ -115,7 +115,7 @@ impl Control {
         // In this order, so that readiness waits for the clusters that instances have just led to.
         self.discovery.follow(&self.config);
         let board = &self.discovery.board;
-        let (inventory, old) = (board.inventory(), self.gate.table.load_full());
+        let (inventory, old) = (board.inventory(), self.shared.table.load_full());
         let inputs = Inputs {
             config: &self.config,
             inventory: &inventory,
@@ -125,7 +125,7 @@ impl Control {
             door: self.services.door(),
         };
         let table = Arc::new(old.next(&inputs));
-        self.gate.table.store(table.clone());
+        self.shared.table.store(table.clone());
         old.hand_over(&table);
         self.checks.follow(table.pools.values());
         self.services.follow(&table);
@@ -135,13 +135,13 @@ impl Control {
         let self_sufficient = targets.any(|target| target.pool.as_ref().is_none_or(|pool| !pool.backends.is_empty()));
         // Stored certificates are worth waiting for. An order is not: HTTP-01 needs the NLB to send traffic first.
         let stocked = self.config.acme.is_none()
-            || self.gate.certificates.has_heard_from("acme")
-            || self.gate.started.elapsed() > CERTIFICATE_PATIENCE;
-        if !self.gate.is_ready() && stocked && board.is_ready(self_sufficient) {
-            self.gate.ready.store(true, Relaxed);
+            || self.shared.certificates.has_heard_from("acme")
+            || self.shared.started.elapsed() > CERTIFICATE_PATIENCE;
+        if !self.shared.is_ready() && stocked && board.is_ready(self_sufficient) {
+            self.shared.ready.store(true, Relaxed);
             tracing::info!("ready, with {} routes", table.routes.len());
         }
-        if self.config.state.is_some() && self.gate.is_ready() && board.has_news() {
+        if self.config.state.is_some() && self.shared.is_ready() && board.has_news() {
             let snapshot = Snapshot::new(inventory, table.good_tags());
             self.snapshots.send_if_modified(|last| std::mem::replace(last, snapshot) != *last);
         }
@@ -149,7 +149,7 @@ impl Control {
 
     /// Asks again for the names of the upstreams whose addresses have refused a connection.
     pub fn resolve_doubts(&self) {
-        let table = self.gate.table.load();
+        let table = self.shared.table.load();
         let doubted: Vec<_> =
             table.pools.values().filter(|pool| pool.take_doubt()).flat_map(|pool| pool.spec.dialled()).collect();
         self.discovery.board.nudge(|source| matches!(source, Source::Name(name) if doubted.contains(name)));

@@ -23,7 +23,7 @@ use crate::telemetry;
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     // Pingora and the SDK would each choose one, and rustls refuses to guess between two.
-    _ = crate::tls::crypto().install_default();
+    _ = crate::net::tls::crypto().install_default();
     let outcome =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Into::into).and_then(|runtime| {
             let outcome = runtime.block_on(execute(arguments.command));
@@ -54,10 +54,10 @@ async fn execute(command: Command) -> Result<ExitCode> {
             let overrides = Overrides { listen: Some(listen), admin: Some(admin), ..Overrides::default() };
             let origin = origin::Origin::fixed(demo.config(), overrides);
             let instance = run::Instance::start(Aws::stand_in(demo.endpoint()), origin).await?;
-            let (gate, guide) =
-                (instance.gate, demo.guide(instance.addresses[0], instance.addresses[1], instance.admin));
+            let (shared, guide) =
+                (instance.shared, demo.guide(instance.addresses[0], instance.addresses[1], instance.admin));
             tokio::spawn(async move {
-                while !gate.is_ready() {
+                while !shared.is_ready() {
                     tokio::time::sleep(std::time::Duration::from_millis(20)).await;
                 }
                 print(guide);

@@ -17,15 +17,16 @@ use super::origin::{Loaded, Origin};
 use crate::admin::Admin;
 use crate::aws::Aws;
 use crate::discovery::Filter;
-use crate::policy::{Gate, Phase};
-use crate::proxy::{self, Ports};
+use crate::filters::{Phase, SharedState};
+use crate::proxy;
+use crate::server::Ports;
 use crate::telemetry;
 
 /// How often what depends on time alone is looked at: readiness at the start, and the end of a drain.
 const TICK: Duration = Duration::from_millis(50);
 
 pub struct Instance {
-    pub gate: &'static Gate,
+    pub shared: &'static SharedState,
     #[cfg_attr(not(feature = "demo"), expect(dead_code, reason = "only the demo asks"))]
     pub addresses: Vec<SocketAddr>,
     #[cfg_attr(not(feature = "demo"), expect(dead_code, reason = "only the demo asks"))]
@@ -45,7 +46,7 @@ struct Drain {
 impl Instance {
     pub async fn start(aws: Aws, mut origin: Origin) -> Result<Self> {
         let hangup = signal(SignalKind::hangup())?;
-        let descriptors = proxy::raise_descriptor_limit();
+        let descriptors = crate::net::sys::raise_descriptor_limit();
         proxy::check_system_roots().map_err(Error::msg)?;
         let aws = Arc::new(aws);
         let first = origin.first(&aws).await.map_err(Error::msg)?;
@@ -62,27 +63,27 @@ impl Instance {
         let admin_port = TcpListener::bind(wanted).await.with_context(|| format!("cannot listen on {wanted}"))?;
         let (addresses, admin) = (ports.addresses.clone(), admin_port.local_addr()?);
 
-        let gate: &'static Gate = Box::leak(Box::default());
+        let shared: &'static SharedState = Box::leak(Box::default());
         let (loaded, reloads) = mpsc::channel(1);
         tokio::spawn(origin.watch(aws.clone(), hangup, config.discovery.interval.0, loaded));
         let filter = Filter::new(addresses.iter().copied().chain([admin]).collect());
-        let control = Control::new(gate, aws, first, filter, descriptors).await?;
-        ports.serve(gate).context("cannot start the workers")?;
-        tokio::spawn(Admin { gate, board: control.discovery.board.clone() }.serve(admin_port));
+        let control = Control::new(shared, aws, first, filter, descriptors).await?;
+        ports.serve(shared).context("cannot start the workers")?;
+        tokio::spawn(Admin { shared, board: control.discovery.board.clone() }.serve(admin_port));
         addresses.iter().for_each(|address| tracing::info!("listening for clients on {address}"));
         tracing::info!("listening for admin on {admin}");
-        Ok(Self { gate, addresses, admin, control, reloads, terminate, interrupt })
+        Ok(Self { shared, addresses, admin, control, reloads, terminate, interrupt })
     }
 
     /// Discovery and reloads go on during a drain, since requests still come.
     pub async fn serve(mut self) {
-        let (gate, board) = (self.gate, self.control.discovery.board.clone());
+        let (shared, board) = (self.shared, self.control.discovery.board.clone());
         let mut drain: Option<Drain> = None;
         let mut tidying = None;
         loop {
             tokio::select! {
                 () = board.changed.notified() => self.control.rebuild(),
-                () = gate.doubts.notified() => self.control.resolve_doubts(),
+                () = shared.doubts.notified() => self.control.resolve_doubts(),
                 Some(loaded) = self.reloads.recv() => self.control.configure(loaded),
                 _ = self.terminate.recv(), if drain.is_none() => drain = Some(self.drain(self.control.config.drain.delay.0)),
                 _ = self.interrupt.recv() => match drain {
@@ -90,14 +91,14 @@ impl Instance {
                     Some(_) => break,
                 },
                 () = sleep(TICK), if drain.is_some() => {}
-                () = sleep(5 * TICK), if !gate.is_ready() => self.control.rebuild(),
+                () = sleep(5 * TICK), if !shared.is_ready() => self.control.rebuild(),
             }
             let Some(drain) = drain.as_ref().filter(|drain| Instant::now() >= drain.close) else { continue };
             if tidying.is_none() {
-                gate.enter(Phase::Closing);
+                shared.enter(Phase::Closing);
                 tidying = Some(tokio::spawn(self.control.stop_events()));
             }
-            match (gate.acceptors.load(SeqCst), gate.connections.load(SeqCst)) {
+            match (shared.acceptors.load(SeqCst), shared.connections.load(SeqCst)) {
                 (0, 0) => break,
                 (_, open) if Instant::now() >= drain.cut => {
                     tracing::warn!("drain.timeout is over; {open} connections are cut");
@@ -113,7 +114,7 @@ impl Instance {
 
     fn drain(&self, delay: Duration) -> Drain {
         let (now, limit) = (Instant::now(), self.control.config.drain.timeout.0);
-        self.gate.enter(Phase::Draining);
+        self.shared.enter(Phase::Draining);
         tracing::info!(
             "draining: accepting for {} more, and ending within {}",
             format_duration(delay),

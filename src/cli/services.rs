@@ -9,18 +9,18 @@ use crate::aws::Aws;
 use crate::certs::acme::{self, Wanted};
 use crate::certs::{self, Certificate};
 use crate::config::{Acme, Config, Host, TaskHosts};
-use crate::discovery::{Board, Filter, records};
-use crate::policy::Gate;
-use crate::previews::Previews;
-use crate::table::{Door, Table};
+use crate::controllers::previews::Previews;
+use crate::controllers::wake::Wake;
+use crate::discovery::{Filter, InventoryStore, records};
+use crate::filters::SharedState;
+use crate::router::{InternalEndpoint, Table};
 use crate::telemetry::problems;
-use crate::wake::Wake;
 
 /// Dropping a set ends its tasks. Each is started anew only when its own settings change.
 pub struct Services {
-    gate: &'static Gate,
+    shared: &'static SharedState,
     aws: Arc<Aws>,
-    board: Arc<Board>,
+    board: Arc<InventoryStore>,
     filter: Filter,
     files: JoinSet<()>,
     acme: Option<(Acme, JoinSet<()>)>,
@@ -31,14 +31,20 @@ pub struct Services {
 }
 
 impl Services {
-    pub fn new(gate: &'static Gate, aws: Arc<Aws>, board: Arc<Board>, filter: Filter, config: &Config) -> Self {
-        let wake = Wake::start(aws.clone(), board.clone(), config.state.clone(), &gate.summons);
+    pub fn new(
+        shared: &'static SharedState,
+        aws: Arc<Aws>,
+        board: Arc<InventoryStore>,
+        filter: Filter,
+        config: &Config,
+    ) -> Self {
+        let wake = Wake::start(aws.clone(), board.clone(), config.state.clone(), &shared.summons);
         let (files, acme, wanted, records, previews) = Default::default();
-        Self { gate, aws, board, filter, files, acme, wanted, records, previews, wake }
+        Self { shared, aws, board, filter, files, acme, wanted, records, previews, wake }
     }
 
     pub fn configure(&mut self, config: &Arc<Config>, loaded: Vec<Certificate>) {
-        let (aws, board, shelf) = (&self.aws, &self.board, &self.gate.certificates);
+        let (aws, board, shelf) = (&self.aws, &self.board, &self.shared.certificates);
         self.files = JoinSet::from_iter([certs::files::watch(shelf, config.certificates.clone(), loaded)]);
         if self.acme.as_ref().map(|(settings, _)| settings) != config.acme.as_ref() {
             self.acme = config.acme.clone().zip(config.state.clone()).map(|(settings, state)| {
@@ -72,7 +78,7 @@ impl Services {
         }
     }
 
-    pub fn door(&self) -> Option<&Door> {
+    pub fn door(&self) -> Option<&InternalEndpoint> {
         self.previews.as_ref().map(|previews| &previews.door)
     }
 
@@ -85,7 +91,7 @@ impl Services {
         self.wake.follow(table.pools.values(), table.config.defaults.plain().1.wake.is_some());
         self.previews.iter().for_each(|previews| previews.follow(table));
         let Some((settings, _)) = &self.acme else { return };
-        let files = self.gate.certificates.all().into_iter().filter(|(source, _)| *source == "file");
+        let files = self.shared.certificates.all().into_iter().filter(|(source, _)| *source == "file");
         let in_files: Vec<_> = files.flat_map(|(_, certificate)| certificate.names.clone()).collect();
         let hosts = table.routes.iter().flat_map(|route| &route.hosts);
         // A preview's name may be a pattern that no certificate can have.

@@ -15,7 +15,7 @@ use aws::Aws;
 use certificate::Throwaway;
 use on_demand::OnDemand;
 use sample::Sample;
-use service::{Plan, Service};
+use service::{RoutedRequest, Service};
 
 const CLUSTER: &str = "demo";
 const NAMESPACE: &str = "demo.internal";
@@ -23,10 +23,10 @@ const PASSTHROUGH_HOST: &str = "legacy.example.com";
 /// The rest between two deployments, each of which takes about as long again.
 const PAUSE: Duration = Duration::from_secs(10);
 
-static PLANS: [Plan; 3] = [
-    Plan { name: "web", tags: &[("host-header", "www.example.com")], tasks: 3, in_cloud_map: true },
-    Plan { name: "api", tags: &[("host-header", "api.example.com")], tasks: 3, in_cloud_map: false },
-    Plan {
+static PLANS: [RoutedRequest; 3] = [
+    RoutedRequest { name: "web", tags: &[("host-header", "www.example.com")], tasks: 3, in_cloud_map: true },
+    RoutedRequest { name: "api", tags: &[("host-header", "api.example.com")], tasks: 3, in_cloud_map: false },
+    RoutedRequest {
         name: "shop",
         tags: &[("host-header", "shop.example.com"), ("berthgate.methods", "GET HEAD")],
         tasks: 2,

@@ -13,7 +13,7 @@ const CONTAINER_PORT: u16 = 8080;
 /// Long enough to follow, and for discovery to see each step.
 const STEP: Duration = Duration::from_millis(1500);
 
-pub(super) struct Plan {
+pub(super) struct RoutedRequest {
     pub name: &'static str,
     pub tags: &'static [(&'static str, &'static str)],
     pub tasks: usize,
@@ -21,7 +21,7 @@ pub(super) struct Plan {
 }
 
 pub(super) struct Service {
-    plan: &'static Plan,
+    plan: &'static RoutedRequest,
     tasks: Vec<Running>,
 }
 
@@ -31,7 +31,7 @@ struct Running {
 }
 
 impl Service {
-    pub async fn create(aws: &Aws, plan: &'static Plan) -> std::io::Result<Self> {
+    pub async fn create(aws: &Aws, plan: &'static RoutedRequest) -> std::io::Result<Self> {
         aws.put_service(CLUSTER, plan.name, plan.tags);
         if plan.in_cloud_map {
             aws.put_registry(NAMESPACE, plan.name, &[]);

@@ -9,8 +9,10 @@ use aws_sdk_servicediscovery::types::{
 };
 use futures_util::{StreamExt, stream};
 
-use super::board::put;
-use super::{Board, Link, Namespace, Rhythm, Round, Source, Status, Task, all_pages, millis, own_tags, short_name};
+use super::store::put;
+use super::{
+    InventoryStore, Link, Namespace, Rhythm, Round, Source, Status, Task, all_pages, millis, own_tags, short_name,
+};
 use crate::aws::{self, Aws, Kind};
 use crate::config::tags::{self, Tags};
 use crate::telemetry::problems;
@@ -21,7 +23,7 @@ const CALLS_AT_ONCE: usize = 8;
 
 struct Watcher {
     aws: Arc<Aws>,
-    board: Arc<Board>,
+    board: Arc<InventoryStore>,
     /// The name or id in the configuration.
     key: String,
     namespace: Namespace,
@@ -41,7 +43,7 @@ struct Identity {
     owner: Option<String>,
 }
 
-pub async fn watch(aws: Arc<Aws>, board: Arc<Board>, key: String) {
+pub async fn watch(aws: Arc<Aws>, board: Arc<InventoryStore>, key: String) {
     let source = Source::Namespace(key.clone());
     let known = board.inventory().namespaces.remove(&key);
     let mut has_view = known.is_some();

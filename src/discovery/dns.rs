@@ -10,7 +10,7 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{RData, RecordType};
 use hickory_resolver::{Resolver, TokioResolver};
 
-use super::{Board, Source};
+use super::{InventoryStore, Source};
 use crate::config::Server;
 
 const SHORTEST_TTL: Duration = Duration::from_secs(1);
@@ -18,7 +18,7 @@ const LONGEST_TTL: Duration = Duration::from_secs(300);
 /// The least time between two questions, however many connects fail.
 const PAUSE: Duration = Duration::from_millis(200);
 
-pub async fn watch(board: Arc<Board>, resolvers: Vec<Server>, server: Server) {
+pub async fn watch(board: Arc<InventoryStore>, resolvers: Vec<Server>, server: Server) {
     let (source, key) = (Source::Name(server.clone()), server.to_string());
     let mut failures = 0;
     loop {

@@ -10,11 +10,12 @@ use std::time::{Duration, Instant};
 
 use aws_sdk_ecs::types::{DesiredStatus, Failure, ServiceField, TaskField};
 
-use super::board::put;
 use super::ecs_task::{Lookups, service};
 use super::previews::Member;
+use super::store::put;
 use super::{
-    Board, Cluster, Description, Rhythm, Round, Source, all_pages, family, list_tasks, millis, own_tags, short_name,
+    Cluster, Description, InventoryStore, Rhythm, Round, Source, all_pages, family, list_tasks, millis, own_tags,
+    short_name,
 };
 use crate::aws::{self, Aws};
 
@@ -31,7 +32,7 @@ const LIST_LAG: Duration = Duration::from_secs(60);
 
 struct Watcher {
     aws: Arc<Aws>,
-    board: Arc<Board>,
+    board: Arc<InventoryStore>,
     name: String,
     cluster: Cluster,
     described: HashMap<String, Instant>,
@@ -40,7 +41,7 @@ struct Watcher {
     lookups: Lookups,
 }
 
-pub async fn watch(aws: Arc<Aws>, board: Arc<Board>, name: String) {
+pub async fn watch(aws: Arc<Aws>, board: Arc<InventoryStore>, name: String) {
     let source = Source::Cluster(name.clone());
     let known = board.inventory().clusters.remove(&name);
     let mut has_view = known.is_some();

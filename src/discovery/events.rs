@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::task::JoinHandle;
 
-use super::{Board, Source, short_name};
+use super::{InventoryStore, Source, short_name};
 use crate::aws::{self, Aws, Queue};
 use crate::config::Events;
 use crate::telemetry::problems;
@@ -23,7 +23,7 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn start(aws: Arc<Aws>, board: Arc<Board>, events: Events) -> Self {
+    pub fn start(aws: Arc<Aws>, board: Arc<InventoryStore>, events: Events) -> Self {
         let own = Arc::<Mutex<Option<Queue>>>::default();
         let (client, queue) = (aws.clone(), own.clone());
         let task = tokio::spawn(async move {
@@ -54,7 +54,7 @@ impl Listener {
 
 async fn receive(
     aws: &Aws,
-    board: &Board,
+    board: &InventoryStore,
     events: &Events,
     own: &Mutex<Option<Queue>>,
     tidied: &mut Option<Instant>,
@@ -86,7 +86,7 @@ async fn receive(
 }
 
 /// Takes an event as EventBridge sends it, bare or inside SNS's envelope. Anything else is ignored.
-fn apply(board: &Board, body: &str) {
+fn apply(board: &InventoryStore, body: &str) {
     let message: Value = serde_json::from_str(body).unwrap_or_default();
     let event = message["Message"].as_str().and_then(|inner| serde_json::from_str(inner).ok()).unwrap_or(message);
     let text = |key: &str| event["detail"][key].as_str();

@@ -4,33 +4,33 @@
 //! answer removes nothing: only a complete answer does, or a task's own stop.
 
 mod assemble;
-mod board;
 mod cloud_map;
-mod desk;
 mod dns;
 mod ecs;
 mod ecs_task;
 mod events;
 mod filter;
 mod inventory;
+mod lookups;
 pub mod previews;
 pub mod records;
 mod round;
 pub mod snapshot;
+mod store;
 pub mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub use assemble::{Fleet, Service};
-pub use board::{Board, Source};
-pub use desk::Desk;
 pub use ecs_task::own_address;
 pub use events::Listener as EventListener;
 pub use filter::Filter;
 pub use inventory::*;
+pub use lookups::TaskLookups;
 pub use round::list_tasks;
 use round::{Rhythm, Round, all_pages};
+pub use store::{InventoryStore, Source};
 use tokio::task::AbortHandle;
 
 use crate::aws::Aws;
@@ -39,13 +39,13 @@ use crate::config::{Config, Server};
 /// Keeps one loop running for each source that the configuration needs.
 pub struct Discovery {
     aws: Arc<Aws>,
-    pub board: Arc<Board>,
+    pub board: Arc<InventoryStore>,
     loops: BTreeMap<Source, AbortHandle>,
     resolvers: Vec<Server>,
 }
 
 impl Discovery {
-    pub fn new(aws: Arc<Aws>, board: Arc<Board>) -> Self {
+    pub fn new(aws: Arc<Aws>, board: Arc<InventoryStore>) -> Self {
         Self { aws, board, loops: BTreeMap::new(), resolvers: Vec::new() }
     }
 

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::upkeep::{self, Mark, RECONCILE, Schedule, Strangers, TICK};
-use super::{Board, Source, Status, Task, short_name};
+use super::{InventoryStore, Source, Status, Task, short_name};
 use crate::aws::{self, Aws, RecordSet, Zone};
 use crate::config::TaskHosts;
 use crate::telemetry::{Problem, problems};
 
 const TTL: u32 = 30;
 
-struct Keeper {
+struct Reconciler {
     aws: Arc<Aws>,
     spec: TaskHosts,
     mark: Mark,
@@ -24,12 +24,12 @@ struct Keeper {
     strangers: Strangers,
 }
 
-pub async fn keep(aws: Arc<Aws>, board: Arc<Board>, spec: TaskHosts) {
+pub async fn keep(aws: Arc<Aws>, board: Arc<InventoryStore>, spec: TaskHosts) {
     let subject = format!("{} records", spec.name());
     let (addresses, known, strangers) = Default::default();
     let owner = spec.service.as_deref().or(spec.family.as_deref()).unwrap_or_default();
     let mark = Mark::new(format_args!("{}/{}", short_name(&spec.cluster), short_name(owner)));
-    let mut keeper = Keeper { aws, spec, mark, addresses, known, strangers };
+    let mut keeper = Reconciler { aws, spec, mark, addresses, known, strangers };
     let (mut last, mut changed, mut schedule) = (Vec::new(), Instant::now(), Schedule::default());
     loop {
         tokio::time::sleep(TICK).await;
@@ -56,7 +56,7 @@ pub async fn keep(aws: Arc<Aws>, board: Arc<Board>, spec: TaskHosts) {
     }
 }
 
-impl Keeper {
+impl Reconciler {
     /// `patience` is how long another replica may know of a task before this one does. Without it, this one
     /// may have missed tasks, and removes no record of a task that it never saw. Says whether every task has one.
     async fn pass(&mut self, running: &[Task], patience: Option<Duration>) -> Result<bool, aws::Error> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use aws_sdk_ecs::types::DesiredStatus;
 use tokio::time::Instant;
 
-use super::{Board, Source};
+use super::{InventoryStore, Source};
 use crate::aws::{self, Aws};
 
 /// The errors of one round of calls to a source.
@@ -45,7 +45,7 @@ impl Rhythm {
         Self { started: Instant::now(), failures: 0 }
     }
 
-    pub async fn wait(&mut self, board: &Board, source: &Source, round: &Round) {
+    pub async fn wait(&mut self, board: &InventoryStore, source: &Source, round: &Round) {
         self.failures = if round.throttled() || !round.answered { self.failures + 1 } else { 0 };
         let interval = board.interval();
         // Jitter only shortens a wait, so that "within two intervals" holds.

@@ -4,40 +4,40 @@ use std::mem::MaybeUninit;
 
 use httparse::{Header, Status};
 
-use super::buffer::Buffer;
-use super::chunked::Chunks;
-use super::framing::{self, Framing, put_header};
-use crate::policy::{Body, Cause, Decision, Exchange, Gate, Peer, Pending, Reply, Request, Settled, has_token};
+use crate::filters::{Body, Cause, Decision, Exchange, Peer, Pending, Reply, Request, Settled, SharedState, has_token};
+use crate::http::chunked::Chunks;
+use crate::http::framing::{self, Framing, put_header};
+use crate::net::buffer::Buffer;
 
 const MAX_HEAD: usize = 64 << 10;
 const MAX_FIELDS: usize = 200;
 
 /// All that is needed of a request once its head has left the buffer.
-pub struct Plan {
+pub struct RoutedRequest {
     pub exchange: Exchange,
     /// berthgate's own answer, if it needs no backend.
     pub reply: Option<Reply>,
     /// For the backend.
     pub head: Vec<u8>,
     pub body: Framing,
-    pub manner: Manner,
+    pub manner: ConnectionFlags,
 }
 
 /// How the client speaks.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Manner {
+pub struct ConnectionFlags {
     pub http10: bool,
     pub keep_alive: bool,
     pub expects_continue: bool,
     pub upgrade: bool,
 }
 
-impl Plan {
+impl RoutedRequest {
     /// Takes one head out of `input`. `None` while it is incomplete. If a login needs time, the head stays
     /// there, to be read again with what that `settled`.
     pub fn read(
         input: &mut Buffer,
-        gate: &'static Gate,
+        shared: &'static SharedState,
         peer: &Peer,
         settled: Option<Settled>,
     ) -> Option<Result<Self, Pending>> {
@@ -53,9 +53,9 @@ impl Plan {
         let understood = length.and_then(|length| Ok((length, understand(&parsed)?)));
         let (length, (request, manner)) = match understood {
             Ok(understood) => understood,
-            Err(cause) => return Some(Ok(Self::refusal(cause, gate, peer))),
+            Err(cause) => return Some(Ok(Self::refusal(cause, shared, peer))),
         };
-        let mut exchange = Exchange::new(gate, peer.ip);
+        let mut exchange = Exchange::new(shared, peer.ip);
         let reply = match exchange.decide(&request, peer, settled) {
             Decision::Forward => None,
             Decision::Reply(reply) => Some(reply),
@@ -72,16 +72,16 @@ impl Plan {
     }
 
     /// For a head that cannot be used. Nothing after it can be trusted, so the connection ends.
-    pub fn refusal(cause: Cause, gate: &'static Gate, peer: &Peer) -> Self {
-        let mut exchange = Exchange::new(gate, peer.ip);
+    pub fn refusal(cause: Cause, shared: &'static SharedState, peer: &Peer) -> Self {
+        let mut exchange = Exchange::new(shared, peer.ip);
         let reply = Some(exchange.refuse(cause));
-        Self { exchange, reply, head: Vec::new(), body: Framing::UntilClose, manner: Manner::default() }
+        Self { exchange, reply, head: Vec::new(), body: Framing::UntilClose, manner: ConnectionFlags::default() }
     }
 }
 
-fn understand<'a>(parsed: &'a httparse::Request<'a, 'a>) -> Result<(Request<'a>, Manner), Cause> {
+fn understand<'a>(parsed: &'a httparse::Request<'a, 'a>) -> Result<(Request<'a>, ConnectionFlags), Cause> {
     let http10 = parsed.version == Some(0);
-    let (mut host, mut body, mut manner) = (None, Body::None, Manner { http10, ..Manner::default() });
+    let (mut host, mut body, mut manner) = (None, Body::None, ConnectionFlags { http10, ..ConnectionFlags::default() });
     let (mut close, mut asks_upgrade, mut websocket) = (false, false, false);
     for header in parsed.headers.iter() {
         let is = |name: &str| header.name.eq_ignore_ascii_case(name);

@@ -16,8 +16,8 @@ use refresh::{Outcome, Refreshes};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::credential_cache::CredentialCache;
 use super::identity::{self, Claims, Identity};
-use super::memo::Memo;
 use super::provider::Provider;
 use super::{Answer, Verdict, Visit, now};
 use crate::aws::Aws;
@@ -37,7 +37,7 @@ pub struct Login {
     cookie: String,
     keys: Keys,
     provider: Arc<Provider>,
-    memo: Memo,
+    memo: CredentialCache,
     refreshes: Refreshes,
 }
 
@@ -78,7 +78,7 @@ impl Login {
             cookie: format!("{COOKIE_PREFIX}{name}"),
             keys: Keys::derive(spec.session_secret.iter().filter_map(Secret::reveal), &scope)?,
             provider: Arc::new(Provider::new(name, &spec.issuer)),
-            memo: Memo::default(),
+            memo: CredentialCache::default(),
             refreshes: Refreshes::new(aws.clone(), state.cloned()),
             spec: spec.clone(),
             allow,

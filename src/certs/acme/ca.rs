@@ -16,8 +16,8 @@ use serde_json::Value;
 
 use crate::certs::Certificate;
 use crate::config::Acme;
-use crate::fetch::Fetcher;
-use crate::tls::trusted_roots;
+use crate::http::fetch::Fetcher;
+use crate::net::tls::trusted_roots;
 
 pub struct Ca {
     http: Http,

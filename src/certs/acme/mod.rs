@@ -18,7 +18,7 @@ use vault::Vault;
 pub use wanted::{Wanted, wanted};
 
 use super::certificate::date;
-use super::{Certificate, Shelf, now};
+use super::{CertStore, Certificate, now};
 use crate::aws::Aws;
 use crate::config::{Acme, Location};
 use crate::telemetry::{Problem, problems};
@@ -29,7 +29,7 @@ const REREAD: i64 = 600;
 
 struct Manager {
     aws: Arc<Aws>,
-    shelf: &'static Shelf,
+    shelf: &'static CertStore,
     settings: Acme,
     vault: Vault,
     ca: Ca,
@@ -52,7 +52,7 @@ struct Held {
 
 pub async fn keep(
     aws: Arc<Aws>,
-    shelf: &'static Shelf,
+    shelf: &'static CertStore,
     settings: Acme,
     state: Location,
     mut wanted: watch::Receiver<Wanted>,

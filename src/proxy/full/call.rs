@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::policy::{Cause, Delivery, Exchange, Failure};
+use crate::filters::{Cause, Delivery, Exchange, Failure};
 
 /// Lets Pingora's own write timeout go first, which tells a backend that does not read from a client that
 /// does not send.

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use bytes::Bytes;
 
-use crate::policy::Encoding;
+use crate::filters::Encoding;
 
 /// The levels are low ones: a proxy compresses each response anew.
 pub enum Encoder {

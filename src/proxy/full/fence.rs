@@ -13,16 +13,16 @@ use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::proxy::buffer::CAPACITY;
-use crate::proxy::framing::Framing;
-use crate::proxy::link::Link;
+use crate::http::framing::Framing;
+use crate::net::BufferedConn;
+use crate::net::buffer::CAPACITY;
 
 const HELD_BACK: usize = 16 << 10;
 
-pub struct Fence(pub Arc<Mutex<Wire>>);
+pub struct RequestScopedIo(pub Arc<Mutex<Wire>>);
 
 pub struct Wire {
-    pub client: Link,
+    pub client: BufferedConn,
     head: Bytes,
     pub body: Framing,
     held: Vec<u8>,
@@ -33,7 +33,7 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(client: Link, head: Vec<u8>, body: Framing) -> Self {
+    pub fn new(client: BufferedConn, head: Vec<u8>, body: Framing) -> Self {
         Self { client, head: head.into(), body, held: Vec::new(), blocked: false, malformed: false, moves: 0 }
     }
 
@@ -57,7 +57,7 @@ impl Wire {
     }
 }
 
-impl AsyncRead for Fence {
+impl AsyncRead for RequestScopedIo {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, to: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let wire = &mut *self.0.lock();
         if wire.head.has_remaining() {
@@ -83,7 +83,7 @@ impl AsyncRead for Fence {
     }
 }
 
-impl AsyncWrite for Fence {
+impl AsyncWrite for RequestScopedIo {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let wire = &mut *self.0.lock();
         while wire.held.len() + bytes.len() > HELD_BACK {

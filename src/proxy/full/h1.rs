@@ -12,23 +12,23 @@ use pingora_core::protocols::http::ServerSession;
 
 use super::Pingora;
 use super::call::{CURRENT, Call, Version};
-use super::fence::{Fence, Wire};
-use super::io::Dressed;
-use crate::policy::Cause;
+use super::fence::{RequestScopedIo, Wire};
+use crate::filters::Cause;
+use crate::net::BufferedConn;
+use crate::net::PingoraIo;
+use crate::net::{Deadline, HALF_CLOSED};
 use crate::proxy::Outcome;
-use crate::proxy::head::Plan;
-use crate::proxy::link::Link;
-use crate::proxy::timer::{HALF_CLOSED, Timer};
-use crate::proxy::worker::Worker;
+use crate::proxy::head::RoutedRequest;
+use crate::server::worker::Worker;
 
 /// Gives the connection and the plan back, whatever became of the request.
 pub async fn serve_h1(
     worker: &'static Worker,
-    client: Link,
-    timer: &mut Timer,
-    plan: Plan,
-) -> Option<(Link, Plan, Outcome)> {
-    let Plan { exchange, head, body, manner, .. } = plan;
+    client: BufferedConn,
+    timer: &mut Deadline,
+    plan: RoutedRequest,
+) -> Option<(BufferedConn, RoutedRequest, Outcome)> {
+    let RoutedRequest { exchange, head, body, manner, .. } = plan;
     let pingora = Pingora::of(worker);
     let version = if manner.http10 { Version::Http10 } else { Version::Http11 };
     let call = Call::share(exchange, version, manner.keep_alive, !body.is_done(), false);
@@ -37,7 +37,7 @@ pub async fn serve_h1(
     let wire = Arc::new(Mutex::new(Wire::new(client, head, body)));
     timer.restart();
     let reusable = {
-        let session = ServerSession::new_http1(Box::new(Dressed(Fence(wire.clone()))));
+        let session = ServerSession::new_http1(Box::new(PingoraIo(RequestScopedIo(wire.clone()))));
         let mut running = pin!(CURRENT.scope(call.clone(), pingora.proxy.process_new_http(session, &pingora.never.1)));
         poll_fn(|cx| match running.as_mut().poll(cx) {
             Poll::Ready(stream) => Poll::Ready(stream.is_some()),
@@ -68,7 +68,7 @@ pub async fn serve_h1(
         }
         Some(cause) => Outcome::Refuse { cause, body_read: wire.body.is_done() },
     };
-    Some((wire.client, Plan { exchange, reply: None, head: Vec::new(), body, manner }, outcome))
+    Some((wire.client, RoutedRequest { exchange, reply: None, head: Vec::new(), body, manner }, outcome))
 }
 
 /// Takes out of a head the fields that Pingora need not see, which are all but `Host` and the framing.
@@ -82,7 +82,7 @@ fn divide(head: Vec<u8>) -> (Vec<u8>, Bytes) {
 }
 
 /// Runs whenever Pingora waits. Ready means that it should not be waited for any longer.
-fn watch(cx: &mut Context<'_>, wire: &mut Wire, call: &mut Call, timer: &mut Timer) -> Poll<()> {
+fn watch(cx: &mut Context<'_>, wire: &mut Wire, call: &mut Call, timer: &mut Deadline) -> Poll<()> {
     // After an early response Pingora would wait for the rest of the upload, which may never come.
     if call.ended && !wire.blocked && !wire.body.is_done() {
         return Poll::Ready(());

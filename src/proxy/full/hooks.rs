@@ -15,8 +15,10 @@ use pingora_proxy::{FailToProxy, ProxyHttp, ProxyWarnLogContext, Session};
 use super::call::{Attempt, CURRENT, Shared, Version};
 use super::peer::Peers;
 use super::{response, stream};
-use crate::policy::{Cause, Delivery, Failure, Next};
-use crate::proxy::{framing, lane, sys};
+use crate::filters::{Cause, Delivery, Failure, Next};
+use crate::http::framing;
+use crate::net::sys;
+use crate::proxy::lane;
 
 #[derive(Default)]
 pub struct Hooks {

@@ -5,21 +5,20 @@ mod compress;
 mod fence;
 mod h1;
 mod hooks;
-mod io;
 mod peer;
 mod response;
 mod stream;
 
 use std::sync::Arc;
 
+pub use crate::net::PingoraIo;
 pub use h1::serve_h1;
-pub use io::Dressed;
 use pingora_core::server::configuration::ServerConf;
 use pingora_proxy::HttpProxy;
 pub use stream::{Forward, send_reply, serve_stream};
 use tokio::sync::watch;
 
-use super::worker::Worker;
+use crate::server::worker::Worker;
 
 /// One worker's Pingora, with its kept connections.
 pub struct Pingora {

@@ -10,8 +10,9 @@ use pingora_core::utils::tls::{WrappedX509, parse_x509};
 use rustls::pki_types::CertificateDer;
 
 use super::call::{Call, Version};
-use crate::balance::{Backend, Stream};
+use crate::net::Stream;
 use crate::proxy::lane::IDLE_TIME;
+use crate::upstream::Backend;
 
 /// Pingora needs a root even where it verifies nothing, and an image may have none. This one's key was
 /// never kept.

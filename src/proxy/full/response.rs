@@ -13,7 +13,7 @@ use pingora_http::ResponseHeader;
 use super::call::{CURRENT, Call, Shared, Version};
 use super::compress::Encoder;
 use super::hooks::stop;
-use crate::policy::{Cause, Exchange, Keep, has_token};
+use crate::filters::{Cause, Exchange, Keep, has_token};
 
 pub struct Builder;
 

@@ -13,10 +13,10 @@ use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::Pingora;
 use super::call::{CURRENT, Call, Version};
-use crate::policy::{Body, Cause, Exchange, Peer, Reply, Request, has_token};
-use crate::proxy::connection::CROWDED_TIME;
-use crate::proxy::timer::Timer;
-use crate::proxy::worker::Worker;
+use crate::filters::{Body, Cause, Exchange, Peer, Reply, Request, has_token};
+use crate::net::Deadline;
+use crate::server::connection::CROWDED_TIME;
+use crate::server::worker::Worker;
 
 /// A request that has been routed.
 pub struct Forward {
@@ -39,7 +39,7 @@ pub async fn serve_stream(worker: &'static Worker, mut session: HttpSession, exc
     let (pingora, session) = (Pingora::of(worker), ServerSession::new_http2(session));
     let call = Call::share(exchange, Version::Http2, true, forward.uploading, forward.open_ended);
     let mut running = pin!(CURRENT.scope(call.clone(), pingora.proxy.process_new_http(session, &pingora.never.1)));
-    let mut timer = Timer::new();
+    let mut timer = Deadline::new();
     poll_fn(|cx| match running.as_mut().poll(cx) {
         Poll::Ready(_) => Poll::Ready(()),
         Poll::Pending => watch(cx, &mut call.lock(), &mut timer),
@@ -71,7 +71,7 @@ fn rewrite(request: &Request<'_>, exchange: &Exchange, peer: &Peer) -> pingora_c
 }
 
 /// Runs whenever Pingora waits. Ready means that the stream should be reset.
-fn watch(cx: &mut Context<'_>, call: &mut Call, timer: &mut Timer) -> Poll<()> {
+fn watch(cx: &mut Context<'_>, call: &mut Call, timer: &mut Deadline) -> Poll<()> {
     while let Some((limit, cause)) = call.limit() {
         // Where Pingora has the same limit, it goes first.
         if !timer.is_stalled(cx, call.moves, limit + Duration::from_millis(50)) {

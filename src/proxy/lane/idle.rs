@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use crate::balance::{Backend, Stream};
+use crate::net::Stream;
+use crate::upstream::Backend;
 
 /// Shorter than the 60 s after which an ALB closes an idle connection.
 pub const IDLE_TIME: Duration = Duration::from_secs(50);
@@ -24,12 +25,12 @@ struct Kept {
 }
 
 impl Idle {
-    pub fn take(&self, backend: &Backend) -> Option<super::Link> {
+    pub fn take(&self, backend: &Backend) -> Option<super::BufferedConn> {
         let mut all = self.0.borrow_mut();
         let streams = &mut all.get_mut(&backend.id)?.streams;
         std::iter::from_fn(|| streams.pop())
             .find(|(stream, _)| is_quiet(stream))
-            .map(|(stream, _)| super::Link::new(stream))
+            .map(|(stream, _)| super::BufferedConn::new(stream))
     }
 
     pub fn put(&self, backend: Arc<Backend>, stream: Stream, time: Duration) {

@@ -20,20 +20,20 @@ pub use stream::{serve_stream, takes_stream};
 use tokio::io::AsyncWriteExt;
 
 use super::Outcome;
-use super::framing::Framing;
-use super::head::Plan;
-use super::link::Link;
-use super::timer::{HALF_CLOSED, Timer};
-use super::worker::Worker;
-use crate::balance::Backend;
-use crate::policy::{Cause, Delivery, Exchange, Failure, Next};
+use crate::filters::{Cause, Delivery, Exchange, Failure, Next};
+use crate::http::framing::Framing;
+use crate::net::BufferedConn;
+use crate::net::{Deadline, HALF_CLOSED};
+use crate::proxy::head::RoutedRequest;
+use crate::server::worker::Worker;
+use crate::upstream::Backend;
 
 /// `POST /`: less than any request line.
 const KNOCK_BYTES: usize = 6;
 /// Longer than a round trip between zones and a turn of a server's event loop.
 const KNOCK_TIME: Duration = Duration::from_millis(4);
 
-pub fn takes(plan: &Plan) -> bool {
+pub fn takes(plan: &RoutedRequest) -> bool {
     matches!(plan.body, Framing::Length(_)) && is_for_lane(&plan.exchange)
 }
 
@@ -41,8 +41,13 @@ fn is_for_lane(exchange: &Exchange) -> bool {
     exchange.express && !exchange.compresses() && exchange.pool().is_some_and(|pool| !pool.spec.protocol().is_h2())
 }
 
-pub async fn serve(worker: &Worker, client: &mut Link, timer: &mut Timer, plan: &mut Plan) -> Outcome {
-    let Plan { exchange, head, body, manner, .. } = plan;
+pub async fn serve(
+    worker: &Worker,
+    client: &mut BufferedConn,
+    timer: &mut Deadline,
+    plan: &mut RoutedRequest,
+) -> Outcome {
+    let RoutedRequest { exchange, head, body, manner, .. } = plan;
     let mut upload = Pump::repeatable(std::mem::take(head), *body);
     let cause = loop {
         let backend = match exchange.next_backend() {
@@ -89,7 +94,7 @@ pub async fn serve(worker: &Worker, client: &mut Link, timer: &mut Timer, plan: 
 }
 
 /// Sends a request's first bytes alone, and fails if the backend closes the connection on them.
-async fn knock(mut server: Link, upload: &mut Pump) -> Result<Link, Cause> {
+async fn knock(mut server: BufferedConn, upload: &mut Pump) -> Result<BufferedConn, Cause> {
     let sent = async {
         server.write_all(upload.take_start(KNOCK_BYTES)).await?;
         server.flush().await
@@ -103,10 +108,10 @@ async fn knock(mut server: Link, upload: &mut Pump) -> Result<Link, Cause> {
     }
 }
 
-async fn connect(exchange: &Exchange, backend: &Backend) -> Result<Link, Cause> {
+async fn connect(exchange: &Exchange, backend: &Backend) -> Result<BufferedConn, Cause> {
     let (dialer, limit) = (&exchange.pool().ok_or(Cause::NoBackend)?.dialer, exchange.limits().connect);
     let error = match tokio::time::timeout(limit, dialer.connect(backend, b"http/1.1")).await {
-        Ok(Ok(stream)) => return Ok(Link::new(stream)),
+        Ok(Ok(stream)) => return Ok(BufferedConn::new(stream)),
         Ok(Err(error)) => error,
         Err(_) => return Err(Cause::ConnectTimeout),
     };

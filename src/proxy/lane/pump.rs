@@ -7,11 +7,11 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncWrite, Interest};
 
-use crate::balance::Stream;
-use crate::proxy::buffer::CAPACITY;
-use crate::proxy::framing::Framing;
-use crate::proxy::link::Link;
-use crate::proxy::sys::Pipe;
+use crate::http::framing::Framing;
+use crate::net::BufferedConn;
+use crate::net::Stream;
+use crate::net::buffer::CAPACITY;
+use crate::net::sys::Pipe;
 
 /// The most of a request's body that is kept for another try. Pingora keeps as much.
 const REPEATABLE: u64 = 64 << 10;
@@ -90,7 +90,12 @@ impl Pump {
         self.framing.is_done() && self.approved == 0
     }
 
-    pub fn poll(&mut self, cx: &mut Context<'_>, from: &mut Link, to: &mut Link) -> Poll<Result<(), Stop>> {
+    pub fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut BufferedConn,
+        to: &mut BufferedConn,
+    ) -> Poll<Result<(), Stop>> {
         let write_failed = |error: io::Error| Stop::Write(error.kind());
         loop {
             if self.approved == 0 && !from.input.is_empty() && !self.framing.is_done() {
@@ -128,7 +133,12 @@ impl Pump {
     }
 
     /// Goes on splicing from a socket that wakes nobody, for as long as it has bytes at hand.
-    pub fn poll_unwatched(&mut self, cx: &mut Context<'_>, from: BorrowedFd<'_>, to: &Link) -> Poll<io::Result<()>> {
+    pub fn poll_unwatched(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: BorrowedFd<'_>,
+        to: &BufferedConn,
+    ) -> Poll<io::Result<()>> {
         while let (Some(pipe), Framing::Length(left @ LARGE..)) = (&mut self.pipe, &mut self.framing) {
             self.blocked = pipe.held > 0;
             if self.blocked {
@@ -144,7 +154,7 @@ impl Pump {
     }
 
     /// Takes in what has been read.
-    fn admit(&mut self, from: &mut Link) -> Result<(), Stop> {
+    fn admit(&mut self, from: &mut BufferedConn) -> Result<(), Stop> {
         let (count, data) = self.framing.advance(from.input.bytes()).ok_or(Stop::Malformed)?;
         self.data += data as u64;
         self.repeatable &= self.data <= REPEATABLE;
@@ -167,7 +177,12 @@ impl Pump {
         Ok(())
     }
 
-    fn poll_source(&mut self, cx: &mut Context<'_>, from: &mut Link, to: &Link) -> Poll<io::Result<usize>> {
+    fn poll_source(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut BufferedConn,
+        to: &BufferedConn,
+    ) -> Poll<io::Result<usize>> {
         if let (Framing::Length(left @ LARGE..), Stream::Plain(source), Stream::Plain(_)) =
             (&mut self.framing, &from.stream, &to.stream)
             && (!self.repeatable || self.data + *left > REPEATABLE)
@@ -204,7 +219,7 @@ impl Pump {
     }
 }
 
-fn poll_drain(cx: &mut Context<'_>, pipe: &mut Pipe, to: &Link) -> Poll<io::Result<usize>> {
+fn poll_drain(cx: &mut Context<'_>, pipe: &mut Pipe, to: &BufferedConn) -> Poll<io::Result<usize>> {
     poll_socket(cx, &to.stream, Interest::WRITABLE, || pipe.drain(to.stream.tcp().as_fd()))
 }
 

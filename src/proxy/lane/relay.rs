@@ -12,23 +12,23 @@ use tokio::net::TcpStream;
 
 use super::pump::{Pump, Stop};
 use super::response::Response;
-use crate::balance::Stream;
-use crate::policy::{Cause, Delivery, Exchange};
-use crate::proxy::buffer::{CAPACITY, FIRST_READ};
-use crate::proxy::framing::{self, Framing};
-use crate::proxy::head::Manner;
-use crate::proxy::link::Link;
-use crate::proxy::sys;
-use crate::proxy::timer::{HALF_CLOSED, Timer};
+use crate::filters::{Cause, Delivery, Exchange};
+use crate::http::framing::{self, Framing};
+use crate::net::BufferedConn;
+use crate::net::Stream;
+use crate::net::buffer::{CAPACITY, FIRST_READ};
+use crate::net::sys;
+use crate::net::{Deadline, HALF_CLOSED};
+use crate::proxy::head::ConnectionFlags;
 
 /// The silence that a WebSocket gets once one side has closed.
 const TUNNEL_CLOSING: Duration = Duration::from_secs(5);
 
 pub struct Relay<'a> {
-    client: &'a mut Link,
+    client: &'a mut BufferedConn,
     upload: &'a mut Pump,
     exchange: &'a mut Exchange,
-    manner: Manner,
+    manner: ConnectionFlags,
     /// `Some` once the upload is over, with the error if the backend did not take all of it.
     uploaded: Option<Result<(), ErrorKind>>,
     response: Option<Response>,
@@ -51,18 +51,18 @@ pub enum Halt {
 
 impl<'a> Relay<'a> {
     pub fn new(
-        client: &'a mut Link,
-        server: &Link,
+        client: &'a mut BufferedConn,
+        server: &BufferedConn,
         upload: &'a mut Pump,
         exchange: &'a mut Exchange,
-        manner: Manner,
+        manner: ConnectionFlags,
     ) -> Self {
         let once = !exchange.method().is_idempotent();
         let acknowledged = once.then(|| sys::bytes_acknowledged(server.stream.tcp().as_fd())).flatten();
         Self { client, upload, exchange, manner, uploaded: None, response: None, moves: 0, acknowledged }
     }
 
-    pub async fn run(&mut self, mut server: Link, timer: &mut Timer) -> Result<End, Halt> {
+    pub async fn run(&mut self, mut server: BufferedConn, timer: &mut Deadline) -> Result<End, Halt> {
         timer.restart();
         let outcome = loop {
             let step = poll_fn(|cx| match self.poll_exchange(cx, &mut server) {
@@ -87,7 +87,11 @@ impl<'a> Relay<'a> {
     }
 
     /// Ends with the time for which the backend's connection may be kept.
-    fn poll_exchange(&mut self, cx: &mut Context<'_>, server: &mut Link) -> Poll<Result<Option<Duration>, Halt>> {
+    fn poll_exchange(
+        &mut self,
+        cx: &mut Context<'_>,
+        server: &mut BufferedConn,
+    ) -> Poll<Result<Option<Duration>, Halt>> {
         if self.uploaded.is_none() {
             self.uploaded = match self.upload.poll(cx, self.client, server) {
                 Poll::Pending => None,
@@ -124,8 +128,8 @@ impl<'a> Relay<'a> {
 
     /// While the client is behind, the backend's socket is taken from the runtime. Else each of its packets would
     /// wake the worker for nothing.
-    async fn catch_up(&mut self, server: Link, timer: &mut Timer) -> Result<Link, Halt> {
-        let Link { stream: Stream::Plain(socket), input, ended } = server else {
+    async fn catch_up(&mut self, server: BufferedConn, timer: &mut Deadline) -> Result<BufferedConn, Halt> {
+        let BufferedConn { stream: Stream::Plain(socket), input, ended } = server else {
             unreachable!("only plain sockets splice")
         };
         let exhausted = |_| Halt::Server(Cause::Overloaded, Delivery::Unknown);
@@ -136,10 +140,10 @@ impl<'a> Relay<'a> {
             _ => Poll::Ready(Ok(())),
         })
         .await?;
-        Ok(Link { stream: Stream::Plain(TcpStream::from_std(socket).map_err(exhausted)?), input, ended })
+        Ok(BufferedConn { stream: Stream::Plain(TcpStream::from_std(socket).map_err(exhausted)?), input, ended })
     }
 
-    fn poll_head(&mut self, cx: &mut Context<'_>, server: &mut Link) -> Poll<Result<Response, Halt>> {
+    fn poll_head(&mut self, cx: &mut Context<'_>, server: &mut BufferedConn) -> Poll<Result<Response, Halt>> {
         let mut worth_parsing = !server.input.is_empty();
         loop {
             if worth_parsing {
@@ -165,7 +169,7 @@ impl<'a> Relay<'a> {
 
     /// A backend that closed in good order, with none of the request acknowledged, had closed before the
     /// request reached it. A reset proves nothing: it may follow a request that was read and acted on.
-    fn delivery(&self, server: &Link, clean_close: bool) -> Delivery {
+    fn delivery(&self, server: &BufferedConn, clean_close: bool) -> Delivery {
         let orderly = clean_close && self.moves == 0 && self.uploaded != Some(Err(ErrorKind::ConnectionReset));
         let unacknowledged =
             || self.acknowledged.is_some() && self.acknowledged == sys::bytes_acknowledged(server.stream.tcp().as_fd());
@@ -176,7 +180,7 @@ impl<'a> Relay<'a> {
         }
     }
 
-    fn poll_limits(&mut self, cx: &mut Context<'_>, timer: &mut Timer) -> Poll<Halt> {
+    fn poll_limits(&mut self, cx: &mut Context<'_>, timer: &mut Deadline) -> Poll<Halt> {
         if self.upload.has_read_all() && self.client.is_broken(cx) {
             return Poll::Ready(Halt::Client(Cause::ClientClosed));
         }
@@ -194,7 +198,7 @@ impl<'a> Relay<'a> {
     }
 
     /// Relays a WebSocket until both sides have closed, one breaks, or both are silent for too long.
-    async fn tunnel(&mut self, mut server: Link, mut down: Pump, timer: &mut Timer) -> Result<End, Halt> {
+    async fn tunnel(&mut self, mut server: BufferedConn, mut down: Pump, timer: &mut Deadline) -> Result<End, Halt> {
         let mut up = Pump::new(Vec::new(), Framing::UntilClose);
         let (mut up_open, mut down_open, idle) = (true, true, self.exchange.limits().idle);
         timer.restart();
@@ -216,8 +220,8 @@ fn poll_half(
     cx: &mut Context<'_>,
     pump: &mut Pump,
     open: &mut bool,
-    from: &mut Link,
-    to: &mut Link,
+    from: &mut BufferedConn,
+    to: &mut BufferedConn,
 ) -> Result<(), Stop> {
     if *open && pump.poll(cx, from, to)?.is_ready() {
         *open = Pin::new(to).poll_shutdown(cx).is_pending();

@@ -7,10 +7,10 @@ use httparse::{Header, ParserConfig, Status};
 
 use super::IDLE_TIME;
 use super::pump::Pump;
-use crate::policy::{Cause, Exchange, Keep, has_token};
-use crate::proxy::buffer::Buffer;
-use crate::proxy::chunked::Chunks;
-use crate::proxy::framing::{self, Framing, put_header};
+use crate::filters::{Cause, Exchange, Keep, has_token};
+use crate::http::chunked::Chunks;
+use crate::http::framing::{self, Framing, put_header};
+use crate::net::buffer::Buffer;
 
 const MAX_FIELDS: usize = 256;
 

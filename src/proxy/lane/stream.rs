@@ -12,11 +12,11 @@ use tokio::time::timeout;
 use super::relay::Halt;
 use super::response::Response;
 use super::{connect, is_for_lane};
-use crate::policy::{Body, Cause, Delivery, Exchange, Failure, Next};
-use crate::proxy::buffer::CAPACITY;
-use crate::proxy::framing::{self, Framing};
-use crate::proxy::link::Link;
-use crate::proxy::worker::Worker;
+use crate::filters::{Body, Cause, Delivery, Exchange, Failure, Next};
+use crate::http::framing::{self, Framing};
+use crate::net::BufferedConn;
+use crate::net::buffer::CAPACITY;
+use crate::server::worker::Worker;
 
 /// Such a request can always be sent again, so no proof is needed of what a backend has read.
 pub fn takes_stream(exchange: &Exchange, body: Body) -> bool {
@@ -66,7 +66,7 @@ pub async fn serve_stream(
 /// One try. Says for how long the backend's connection may be kept.
 async fn relay(
     client: &mut HttpSession,
-    server: &mut Link,
+    server: &mut BufferedConn,
     exchange: &mut Exchange,
     head: &[u8],
 ) -> Result<Option<Duration>, Halt> {
@@ -102,7 +102,7 @@ async fn relay(
 }
 
 /// Sends the request, and reads up to the head of the final response.
-async fn ask(server: &mut Link, exchange: &mut Exchange, head: &[u8]) -> Result<Response, Cause> {
+async fn ask(server: &mut BufferedConn, exchange: &mut Exchange, head: &[u8]) -> Result<Response, Cause> {
     server.write_all(head).await.and(server.flush().await).map_err(|_| Cause::Terminated)?;
     loop {
         let begun = !server.input.is_empty();

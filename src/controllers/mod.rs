@@ -1,0 +1,5 @@
+//! Loops that watch what discovery finds, and act on it in AWS.
+
+mod keyed_mutex;
+pub mod previews;
+pub mod wake;

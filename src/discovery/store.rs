@@ -1,0 +1,247 @@
+//! Where the sources post what they learn.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{Inventory, TaskLookups, short_name};
+use crate::config::{Config, Server, TaskHosts};
+use crate::telemetry::{Problem, problems};
+
+/// How long readiness waits for a failing source while others have answered.
+const PATIENCE: Duration = Duration::from_secs(15);
+/// How long the sources get before a snapshot, which may be days old, is served in their place.
+const BEFORE_SNAPSHOT: Duration = Duration::from_secs(2);
+/// Longer than any list lags behind a stop.
+const REMEMBER_STOP: Duration = Duration::from_secs(3600);
+const MAX_STOPS: usize = 50_000;
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Source {
+    Cluster(String),
+    Namespace(String),
+    Name(Server),
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Cluster(name) => write!(f, "ecs:{}", short_name(name)),
+            Self::Namespace(name) => write!(f, "cloudmap:{name}"),
+            Self::Name(server) => write!(f, "dns:{server}"),
+        }
+    }
+}
+
+pub struct InventoryStore {
+    state: Mutex<State>,
+    /// Rung when the inventory or a source's standing has changed.
+    pub changed: Notify,
+    pub desk: &'static TaskLookups,
+    started: Instant,
+}
+
+#[derive(Default)]
+struct State {
+    inventory: Inventory,
+    sources: BTreeMap<Source, Standing>,
+    stops: HashMap<String, Instant>,
+    interval: Duration,
+    /// For each namespace that only the file's upstreams use, the services that they name.
+    only: BTreeMap<String, BTreeSet<String>>,
+    task_hosts: Vec<TaskHosts>,
+    /// The cluster of previews.
+    previews: Option<String>,
+    /// The age of the restored snapshot at start.
+    restored: Option<Duration>,
+}
+
+struct Standing {
+    since: Instant,
+    complete: Option<Instant>,
+    partial: bool,
+    /// Its last round had no error.
+    sound: bool,
+    nudge: Arc<Notify>,
+}
+
+impl InventoryStore {
+    /// `restored` is a snapshot's inventory with its age.
+    pub fn new(restored: Option<(Inventory, Duration)>, desk: &'static TaskLookups) -> Self {
+        let (inventory, restored) = restored.unzip();
+        let (inventory, started): (Inventory, _) = (inventory.unwrap_or_default(), Instant::now());
+        let stops = inventory.stopped.iter().map(|id| (id.clone(), started)).collect();
+        Self {
+            state: Mutex::new(State { inventory, stops, restored, ..State::default() }),
+            changed: Notify::new(),
+            desk,
+            started,
+        }
+    }
+
+    pub fn inventory(&self) -> Inventory {
+        self.state.lock().inventory.clone()
+    }
+
+    /// Whether there is enough to serve from. `self_sufficient` says that some route needs no source.
+    pub fn is_ready(&self, self_sufficient: bool) -> bool {
+        let (state, waited) = (self.state.lock(), self.started.elapsed());
+        let known = &state.inventory;
+        let restored =
+            state.restored.is_some() && known.clusters.len() + known.namespaces.len() + known.names.len() > 0;
+        state.sources.values().all(|standing| standing.complete.is_some())
+            || (restored && waited >= BEFORE_SNAPSHOT)
+            || (waited >= PATIENCE && (self_sufficient || state.sources.values().any(|standing| standing.partial)))
+    }
+
+    /// Whether a source has said anything yet, to this process.
+    pub fn has_news(&self) -> bool {
+        self.state.lock().sources.values().any(|standing| standing.partial)
+    }
+
+    /// For each source, the time since its last complete answer.
+    pub fn ages(&self) -> Vec<(Source, Duration)> {
+        let state = self.state.lock();
+        let age = |standing: &Standing| match standing.complete {
+            Some(time) => time.elapsed(),
+            None => standing.since.elapsed() + state.restored.unwrap_or_default(),
+        };
+        state.sources.iter().map(|(source, standing)| (source.clone(), age(standing))).collect()
+    }
+
+    /// Whether a source's last answer was complete, so that what it lacks does not exist.
+    pub fn is_sound(&self, source: &Source) -> bool {
+        self.state.lock().sources.get(source).is_some_and(|standing| standing.sound)
+    }
+
+    /// Asks the matching sources to look now.
+    pub fn nudge(&self, matches: impl Fn(&Source) -> bool) {
+        let state = self.state.lock();
+        state
+            .sources
+            .iter()
+            .filter(|(source, _)| matches(source))
+            .for_each(|(_, standing)| standing.nudge.notify_one());
+    }
+
+    pub(super) async fn nudged(&self, source: &Source) {
+        let nudge = self.state.lock().sources.get(source).map(|standing| standing.nudge.clone());
+        nudge.unwrap_or_default().notified().await;
+    }
+
+    pub fn interval(&self) -> Duration {
+        self.state.lock().interval
+    }
+
+    /// The services of a namespace that matter; `None` for all.
+    pub(super) fn only(&self, namespace: &str) -> Option<BTreeSet<String>> {
+        self.state.lock().only.get(namespace).cloned()
+    }
+
+    /// The families whose tasks matter even outside a service.
+    pub(super) fn families(&self, cluster: &str) -> BTreeSet<String> {
+        let state = self.state.lock();
+        state
+            .task_hosts
+            .iter()
+            .filter(|hosts| hosts.cluster == cluster)
+            .filter_map(|hosts| hosts.family.clone())
+            .collect()
+    }
+
+    pub(super) fn has_previews(&self, cluster: &str) -> bool {
+        self.state.lock().previews.as_deref() == Some(cluster)
+    }
+
+    /// Posts what was learnt between two rounds.
+    pub fn amend(&self, update: impl FnOnce(&mut Inventory) -> bool) {
+        if update(&mut self.state.lock().inventory) {
+            self.changed.notify_one();
+        }
+    }
+
+    /// Forgets all but the `wanted` sources.
+    pub(super) fn track(&self, wanted: &BTreeSet<Source>, config: &Config) {
+        let state = &mut *self.state.lock();
+        let mut only = BTreeMap::<_, BTreeSet<_>>::new();
+        for named in config.upstreams.values().flat_map(|spec| &spec.cloud_map) {
+            if !config.discovery.cloud_map.namespaces.contains(&named.namespace) {
+                only.entry(named.namespace.clone()).or_default().insert(named.service.clone());
+            }
+        }
+        let previews = config.previews.as_ref().and_then(|previews| previews.cluster.clone());
+        if (&state.only, state.interval, &state.task_hosts, &state.previews)
+            != (&only, config.discovery.interval.0, &config.task_hosts, &previews)
+        {
+            state.previews = previews;
+            state.task_hosts.clone_from(&config.task_hosts);
+            state.sources.values().for_each(|standing| standing.nudge.notify_one());
+        }
+        (state.only, state.interval) = (only, config.discovery.interval.0);
+        for (source, _) in state.sources.extract_if(.., |source, _| !wanted.contains(source)) {
+            problems::report(&source.to_string(), []);
+        }
+        for source in wanted {
+            let fresh = || Standing {
+                since: Instant::now(),
+                complete: None,
+                partial: false,
+                sound: false,
+                nudge: Arc::default(),
+            };
+            state.sources.entry(source.clone()).or_insert_with(fresh);
+        }
+        let names = wanted.iter().filter_map(|source| if let Source::Name(name) = source { Some(name) } else { None });
+        let names: BTreeSet<_> = names.map(ToString::to_string).collect();
+        state.inventory.names.retain(|name, _| names.contains(name));
+        state.inventory.clusters.retain(|name, _| wanted.contains(&Source::Cluster(name.clone())));
+        state.inventory.namespaces.retain(|name, _| wanted.contains(&Source::Namespace(name.clone())));
+    }
+
+    /// Ends a round. `update` writes what is known now, and says whether that changed anything.
+    pub(super) fn post(
+        &self,
+        source: &Source,
+        answered: bool,
+        error: Option<String>,
+        update: impl FnOnce(&mut Inventory) -> bool,
+    ) {
+        let state = &mut *self.state.lock();
+        let Some(standing) = state.sources.get_mut(source) else { return };
+        let before = (standing.partial, standing.complete.is_some());
+        standing.partial |= answered;
+        standing.sound = error.is_none();
+        standing.complete = error.is_none().then(Instant::now).or(standing.complete);
+        if update(&mut state.inventory) || before != (standing.partial, standing.complete.is_some()) {
+            self.changed.notify_one();
+        }
+        problems::report(&source.to_string(), error.map(|error| Problem::new(source, error)));
+    }
+
+    /// A stop is final, so the order in which news of a task arrives does not matter.
+    pub fn stop(&self, task: &str) {
+        let state = &mut *self.state.lock();
+        if state.stops.insert(task.to_owned(), Instant::now()).is_some() {
+            return;
+        }
+        let keep = if state.stops.len() > MAX_STOPS { Duration::from_secs(10) } else { REMEMBER_STOP };
+        for (id, _) in state.stops.extract_if(|_, time| time.elapsed() > keep) {
+            state.inventory.stopped.remove(&id);
+        }
+        state.inventory.stopped.insert(task.to_owned());
+        self.changed.notify_one();
+    }
+}
+
+/// Stores `value` under `key`, and says whether that changed anything.
+pub(super) fn put<T: PartialEq + Clone>(map: &mut BTreeMap<String, Arc<T>>, key: &str, value: &T) -> bool {
+    let changed = map.get(key).is_none_or(|known| **known != *value);
+    if changed {
+        map.insert(key.to_owned(), Arc::new(value.clone()));
+    }
+    changed
+}

@@ -1,0 +1,16 @@
+//! Sockets, TLS, buffers and timers. Nothing here knows HTTP.
+
+pub mod buffer;
+mod coalesce;
+mod conn;
+mod deadline;
+mod pingora_io;
+mod stream;
+pub mod sys;
+pub mod tls;
+
+pub use coalesce::WriteCoalescer;
+pub use conn::BufferedConn;
+pub use deadline::{Deadline, HALF_CLOSED};
+pub use pingora_io::PingoraIo;
+pub use stream::Stream;

@@ -1,0 +1,197 @@
+//! Makes the next table.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::claims::{self, ResolvedRoute, RouteClaim};
+use super::index::Index;
+use super::{InternalEndpoint, Kind, RateLimiter, Route, Table, Target, endpoints};
+use crate::config::tags::Tags;
+use crate::config::{self, Config, Upstream};
+use crate::discovery::{Filter, Fleet, Inventory};
+use crate::telemetry::{Problem, Series};
+use crate::upstream::{Context, EndpointSet, Pool};
+
+pub struct Inputs<'a> {
+    pub config: &'a Arc<Config>,
+    pub inventory: &'a Inventory,
+    pub filter: &'a Filter,
+    pub context: &'a Context,
+    /// Last good tags from `state`.
+    pub restored: &'a BTreeMap<String, Tags>,
+    pub door: Option<&'a InternalEndpoint>,
+}
+
+pub(super) struct Builder<'a> {
+    pub table: Table,
+    /// For each upstream of a preview, how long a request waits for it.
+    pub patience: BTreeMap<String, Duration>,
+    previous: &'a Table,
+    context: &'a Context,
+}
+
+impl Table {
+    pub fn next(&self, inputs: &Inputs<'_>) -> Table {
+        let Inputs { config, inventory, filter, context, restored, door } = *inputs;
+        let began = Instant::now();
+        let mut builder = Builder {
+            table: Table { config: config.clone(), ..Table::default() },
+            patience: BTreeMap::new(),
+            previous: self,
+            context,
+        };
+        let fleet = Fleet::new(inventory);
+        for (name, spec) in &config.upstreams {
+            builder.add_pool(name, name, spec, |faults| endpoints::from_file(spec, &fleet, inventory, filter, faults));
+        }
+        for hosts in &config.task_hosts {
+            let (name, (rules, spec)) = (hosts.name(), config.defaults.plain());
+            // There is no choice of backend to make.
+            let spec = Upstream {
+                port: hosts.port.or(spec.port),
+                sticky: None,
+                wake: None,
+                health_check: None,
+                balance: Default::default(),
+                ..spec
+            };
+            builder.add_pool(&name, &name, &spec, |faults| {
+                endpoints::from_task_hosts(hosts, &spec, inventory, filter, faults)
+            });
+            let rules = config::Route {
+                name: Some(name.clone()),
+                host: Some(vec![hosts.wildcard()]),
+                upstream: Some(name),
+                ..rules
+            };
+            builder.add_file_route(&rules, Kind::Tasks(hosts.clone()));
+        }
+        if let Some(previews) = &config.previews {
+            door.into_iter().for_each(|door| builder.add_console(previews, door));
+            builder.add_previews(previews, inventory, filter);
+        }
+        config.routes.iter().for_each(|spec| builder.add_file_route(spec, Kind::Plain));
+
+        let services = fleet.tagged(&config.discovery);
+        let parsed = self.parsed.next(&services, config, Arc::ptr_eq(&self.config, config), restored);
+        let bids = parsed.bids(&services, &mut builder.table.problems);
+        let awards = claims::award(&bids, &mut builder.table.problems);
+        for RouteClaim { name, service, claim } in awards.iter().flat_map(|award| &award.bids).map(|at| &bids[*at]) {
+            if claim.route.upstream.is_some() && !builder.table.pools.contains_key(name) {
+                builder.add_pool(name, service, &claim.upstream, |faults| {
+                    endpoints::from_service(
+                        &services[*service],
+                        &claim.upstream,
+                        claim.container.as_deref(),
+                        filter,
+                        faults,
+                    )
+                });
+            }
+        }
+        awards.into_iter().for_each(|award| builder.add_tagged_route(award, &bids));
+        builder.mark_on_demand();
+        let routes = &builder.table.routes;
+        let restricts_paths = routes.iter().any(|route| route.restricts() && route.spec().path_label() != "/");
+        let (index, lenient) =
+            (Index::new(routes, false), Index::new(if restricts_paths { routes } else { &[] }, true));
+        Table { index, restricts_paths, lenient, parsed, build_time: began.elapsed(), ..builder.table }
+    }
+}
+
+impl Builder<'_> {
+    /// Every route to a service that can sleep counts its use and wakes it, whichever of them has `wake`.
+    fn mark_on_demand(&self) {
+        let pools = || self.table.pools.values();
+        let sleepers: BTreeMap<_, _> = pools().filter_map(|pool| pool.link.as_ref().zip(pool.spec.wake)).collect();
+        for pool in pools() {
+            let wake = pool.link.as_ref().and_then(|link| pool.spec.wake.or(sleepers.get(link).copied()));
+            pool.usage().set_patience(wake.map(|wake| wake.wait()).or(self.patience.get(&pool.name).copied()));
+        }
+    }
+
+    pub fn add_pool(
+        &mut self,
+        name: &str,
+        owner: &str,
+        spec: &Upstream,
+        supply: impl FnOnce(&mut Vec<String>) -> EndpointSet,
+    ) {
+        let mut faults = Vec::new();
+        let previous = self.previous.pools.get(name).map(Arc::as_ref);
+        let pool = Pool::new(name, spec, supply(&mut faults), previous, self.context);
+        if spec.sticky.is_some() && self.table.config.sticky_secret.is_none() {
+            faults.push(
+                "sticky cookies hold on this replica only; give all replicas the same `sticky_secret`".to_owned(),
+            );
+        }
+        self.table.problems.extend(faults.into_iter().map(|fault| Problem::new(owner, fault)));
+        self.table.pools.insert(name.to_owned(), Arc::new(pool));
+    }
+
+    pub fn add_file_route(&mut self, spec: &config::Route, kind: Kind) {
+        let name = spec.name.clone().unwrap_or_else(|| {
+            format!("{}{}", spec.hosts().first().map_or("*", config::Host::as_str), spec.path_label())
+        });
+        let rules = Arc::new(spec.clone());
+        // A split's shares count against one limit.
+        let mut target =
+            |upstream: Option<&str>, weight| self.target(&name, &format!("{:?}", spec.when), &rules, upstream, weight);
+        let targets = match &spec.split {
+            Some(shares) => shares.iter().map(|share| target(Some(&share.upstream), share.weight)).collect(),
+            None => vec![target(spec.upstream.as_deref(), 1)],
+        };
+        let (source, hosts) = ("file".to_owned(), spec.hosts().to_vec());
+        self.table.routes.push(Arc::new(Route { name, source, hosts, targets, turn: fastrand::u64(..).into(), kind }));
+    }
+
+    fn add_tagged_route(&mut self, award: ResolvedRoute, bids: &[RouteClaim<'_>]) {
+        let bids: Vec<_> = award.bids.iter().map(|at| &bids[*at]).collect();
+        let (name, source) = (bids[0].claim.route.name.as_ref().unwrap_or(&bids[0].name).clone(), bids[0].service);
+        let all_zero = bids.iter().all(|bid| bid.claim.weight == Some(0));
+        if all_zero {
+            let message =
+                "berthgate.weight: every weight is zero, so all count alike; give one service a weight above 0";
+            self.table.problems.extend(bids.iter().map(|bid| Problem::new(bid.service, message)));
+        }
+        let targets = bids.iter().map(|bid| {
+            let upstream = bid.claim.route.upstream.as_ref().map(|_| bid.name.as_str());
+            let weight = bid.claim.weight.filter(|_| !all_zero).unwrap_or(1);
+            self.target(&name, &bid.name, &Arc::new(bid.claim.route.clone()), upstream, weight)
+        });
+        let (targets, turn) = (targets.collect(), fastrand::u64(..).into());
+        self.table.routes.push(Arc::new(Route {
+            name,
+            source: source.to_owned(),
+            hosts: award.hosts,
+            targets,
+            turn,
+            kind: Kind::Plain,
+        }));
+    }
+
+    /// `variant` tells the rate limits of routes with one name apart.
+    pub fn target(
+        &mut self,
+        route: &str,
+        variant: &str,
+        rules: &Arc<config::Route>,
+        upstream: Option<&str>,
+        weight: u32,
+    ) -> Target {
+        let series = self.table.series.entry((route.to_owned(), upstream.unwrap_or_default().to_owned()));
+        let series = series.or_insert_with_key(|key| {
+            self.previous.series.get(key).cloned().unwrap_or_else(|| Arc::new(Series::new(&key.0, &key.1)))
+        });
+        let limiter = rules.rate_limit.map(|spec| {
+            let limiter = self.table.limiters.entry((route.to_owned(), variant.to_owned())).or_insert_with_key(|key| {
+                let same = self.previous.limiters.get(key).filter(|limiter| limiter.spec == spec);
+                same.cloned().unwrap_or_else(|| Arc::new(RateLimiter::new(spec)))
+            });
+            limiter.clone()
+        });
+        let pool = upstream.and_then(|name| self.table.pools.get(name)).cloned();
+        Target { rules: rules.clone(), pool, weight, series: series.clone(), limiter }
+    }
+}

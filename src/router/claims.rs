@@ -1,0 +1,140 @@
+//! Which tagged service gets which host and path.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use crate::config::tags::{self, Claim, Tags};
+use crate::config::{Config, Host};
+use crate::discovery::Service;
+use crate::telemetry::Problem;
+
+/// No login can have this name, and a route whose login does not exist is closed.
+const NO_SUCH_LOGIN: &str = "(closed)";
+
+/// Each service's tags as last parsed, by its name.
+#[derive(Default)]
+pub struct Parsed(BTreeMap<String, Arc<Reading>>);
+
+struct Reading {
+    tags: Tags,
+    fault: Option<String>,
+    /// The tags that `claims` come from: earlier ones, while `tags` are faulty.
+    good: Option<Tags>,
+    claims: Vec<Claim>,
+}
+
+/// One claim of one service.
+pub struct RouteClaim<'a> {
+    /// Of its route and its upstream.
+    pub name: String,
+    pub service: &'a str,
+    pub claim: &'a Claim,
+}
+
+/// A route to make: its hosts, and the positions of the bids that share it, the oldest first.
+pub struct ResolvedRoute {
+    pub hosts: Vec<Host>,
+    pub bids: Vec<usize>,
+}
+
+impl Parsed {
+    /// `unchanged` says that `config` is the one that `self` was parsed with.
+    pub fn next(
+        &self,
+        services: &BTreeMap<String, Service>,
+        config: &Config,
+        unchanged: bool,
+        restored: &BTreeMap<String, Tags>,
+    ) -> Self {
+        let readings = services.iter().map(|(name, service)| {
+            let (tags, before) = (&service.description.tags, self.0.get(name));
+            let reading = before.filter(|before| unchanged && before.tags == *tags).cloned().unwrap_or_else(|| {
+                let earlier = before.map_or(restored.get(name), |before| before.good.as_ref());
+                Arc::new(read(tags, earlier, config))
+            });
+            (name.clone(), reading)
+        });
+        Self(readings.collect())
+    }
+
+    pub fn fallbacks(&self) -> BTreeMap<String, Tags> {
+        let faulty = self.0.iter().filter(|(_, reading)| reading.fault.is_some());
+        faulty.filter_map(|(name, reading)| Some((name.clone(), reading.good.clone()?))).collect()
+    }
+
+    /// Every claim, from the oldest service on.
+    pub fn bids(&self, services: &BTreeMap<String, Service>, problems: &mut Vec<Problem>) -> Vec<RouteClaim<'_>> {
+        let mut readings: Vec<_> = self.0.iter().collect();
+        readings.sort_by_key(|(name, _)| services[*name].description.created);
+        let mut bids = Vec::new();
+        for (service, reading) in readings {
+            problems.extend(reading.fault.as_ref().map(|fault| Problem::new(service, fault)));
+            bids.extend(reading.claims.iter().map(|claim| {
+                let name = claim.name.as_ref().map_or_else(|| service.clone(), |name| format!("{service}/{name}"));
+                RouteClaim { name, service, claim }
+            }));
+        }
+        bids
+    }
+}
+
+fn read(tags: &Tags, earlier: Option<&Tags>, config: &Config) -> Reading {
+    match tags::parse(tags, config) {
+        Ok(claims) => {
+            let unknown =
+                claims.iter().filter_map(|claim| claim.route.login()).find(|name| !config.auth.contains_key(*name));
+            let fault =
+                unknown.map(|name| format!("berthgate.auth: there is no login `{name}`, so its route is closed"));
+            Reading { tags: tags.clone(), fault, good: Some(tags.clone()), claims }
+        }
+        // Parsed again, since the file may no longer allow them.
+        Err(fault) => {
+            let mut claims = earlier.and_then(|earlier| tags::parse(earlier, config).ok()).unwrap_or_default();
+            // Whoever asked for another login must not find the route as open as it was.
+            let asked_anew =
+                tags::about_login(tags).any(|(key, value)| earlier.and_then(|it| it.get(key)) != Some(value));
+            // Nor may its host fall to a catch-all route.
+            if asked_anew && claims.is_empty() {
+                claims = tags::parse(&tags::only_places(tags), config).unwrap_or_default();
+            }
+            let fate = match (claims.is_empty(), asked_anew) {
+                (true, _) => "",
+                (false, true) => " (its routes are closed, since it asks for a login)",
+                (false, false) => " (its last good route stays)",
+            };
+            claims
+                .iter_mut()
+                .filter(|_| asked_anew)
+                .for_each(|claim| claim.route.auth = Some(NO_SUCH_LOGIN.to_owned()));
+            Reading { tags: tags.clone(), fault: Some(format!("{fault}{fate}")), good: earlier.cloned(), claims }
+        }
+    }
+}
+
+/// The oldest bid for a host and path keeps it, unless it and a later one both carry a weight.
+pub fn award(bids: &[RouteClaim<'_>], problems: &mut Vec<Problem>) -> Vec<ResolvedRoute> {
+    let mut holders = HashMap::<_, Vec<usize>>::new();
+    for (at, bid) in bids.iter().enumerate() {
+        for (host, condition) in bid.claim.route.claims() {
+            let Some(host) = host else { continue };
+            let holders = holders.entry((host, condition)).or_default();
+            match holders.first().map(|oldest| &bids[*oldest]) {
+                _ if holders.last() == Some(&at) => {}
+                Some(oldest) if oldest.claim.weight.is_none() || bid.claim.weight.is_none() => {
+                    let (path, owner) = (bid.claim.route.path_label(), &oldest.name);
+                    let fix = "choose another host or path, or give both a berthgate.weight";
+                    problems
+                        .push(Problem::new(bid.service, format!("{host} {path} belongs to the older {owner}; {fix}")));
+                }
+                _ => holders.push(at),
+            }
+        }
+    }
+    let mut awards = BTreeMap::<_, Vec<_>>::new();
+    holders.into_iter().for_each(|((host, _), bids)| awards.entry(bids).or_default().push(host.clone()));
+    let awards = awards.into_iter().map(|(bids, mut hosts)| {
+        hosts.sort();
+        ResolvedRoute { hosts, bids }
+    });
+    awards.collect()
+}

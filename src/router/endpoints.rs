@@ -1,0 +1,92 @@
+//! The backends of one upstream, from the file or the inventory.
+
+use std::borrow::Cow;
+use std::net::SocketAddr;
+
+use crate::config::{TaskHosts, Upstream};
+use crate::discovery::{Filter, Fleet, Inventory, Link, Service, Status, Task};
+use crate::upstream::{Endpoint, EndpointSet};
+
+/// Whatever keeps a backend out goes into `faults`.
+pub fn from_file(
+    spec: &Upstream,
+    fleet: &Fleet<'_>,
+    inventory: &Inventory,
+    filter: &Filter,
+    faults: &mut Vec<String>,
+) -> EndpointSet {
+    let service = match (&spec.ecs, &spec.cloud_map) {
+        (Some(named), _) => fleet.ecs(named),
+        (_, Some(named)) => fleet.cloud_map(named),
+        _ => return dialled(spec, inventory, filter, faults),
+    };
+    match service {
+        Ok(Some(service)) => {
+            let container = spec.ecs.as_ref().and_then(|named| named.container.as_deref());
+            from_service(&service, spec, container, filter, faults)
+        }
+        Ok(None) => EndpointSet { pending: true, ..EndpointSet::default() },
+        Err(fault) => {
+            faults.push(fault);
+            EndpointSet::default()
+        }
+    }
+}
+
+pub fn from_service(
+    service: &Service,
+    spec: &Upstream,
+    container: Option<&str>,
+    filter: &Filter,
+    faults: &mut Vec<String>,
+) -> EndpointSet {
+    let endpoints = service.tasks.iter().filter_map(|task| {
+        let address = task.address(spec.port.map(u16::from), container).and_then(|address| filter.check(address));
+        Some(listed(task, address.map_err(|fault| faults.push(fault)).ok()?))
+    });
+    let endpoints: Vec<_> = endpoints.collect();
+    if !endpoints.is_empty() && endpoints.iter().all(|endpoint| !endpoint.healthy) {
+        faults.push("no task is listed healthy, so the unhealthy ones that answer get the traffic".to_owned());
+    }
+    EndpointSet { endpoints, starting: service.starting, link: service.link.clone(), ..EndpointSet::default() }
+}
+
+pub fn from_task_hosts(
+    hosts: &TaskHosts,
+    spec: &Upstream,
+    inventory: &Inventory,
+    filter: &Filter,
+    faults: &mut Vec<String>,
+) -> EndpointSet {
+    let (starting, tasks): (Vec<_>, _) =
+        inventory.hosted(hosts).map(Cow::Borrowed).partition(|task| task.status == Status::Starting);
+    let link = hosts.service.as_ref().map(|service| Link::new(&hosts.cluster, service));
+    let supply = from_service(&Service { tasks, link, ..Service::default() }, spec, None, filter, faults);
+    EndpointSet { roster: Some(starting.into_iter().map(|task| task.id.clone()).collect()), ..supply }
+}
+
+fn dialled(spec: &Upstream, inventory: &Inventory, filter: &Filter, faults: &mut Vec<String>) -> EndpointSet {
+    let mut endpoints = Vec::new();
+    for server in spec.dialled() {
+        if let Some((ip, port)) = server.ip().zip(server.port) {
+            endpoints.push(fixed(SocketAddr::new(ip, port), None));
+        }
+        for address in inventory.names.get(&server.to_string()).into_iter().flatten() {
+            match filter.check(*address) {
+                Ok(address) => endpoints.push(fixed(address, Some(server.host.clone()))),
+                Err(fault) => faults.push(fault),
+            }
+        }
+    }
+    EndpointSet { endpoints, ..EndpointSet::default() }
+}
+
+pub fn listed(task: &Task, address: SocketAddr) -> Endpoint {
+    let Task { id, zone, revision, status, .. } = task;
+    let (task, zone, revision) = (Some(id.clone()), zone.clone(), revision.clone());
+    Endpoint { address, name: None, task, zone, revision, healthy: *status == Status::Healthy }
+}
+
+pub fn fixed(address: SocketAddr, name: Option<String>) -> Endpoint {
+    Endpoint { address, name, task: None, zone: None, revision: None, healthy: true }
+}

@@ -1,0 +1,102 @@
+//! The order in which routes are tried.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::previews::Directory;
+use super::{Kind, Route};
+use crate::config::Pattern;
+use crate::http::path;
+
+#[derive(Default)]
+pub struct Index {
+    /// By name, by `.suffix` for wildcards, and by the route's name for previews.
+    hosts: HashMap<String, Paths>,
+    any_host: Paths,
+}
+
+/// Positions in the table's routes.
+#[derive(Default)]
+struct Paths {
+    exact: HashMap<String, Vec<usize>>,
+    regexes: Vec<(Pattern, usize)>,
+    /// The longest first.
+    prefixes: Vec<(String, usize)>,
+    lenient: bool,
+}
+
+impl Index {
+    /// A `lenient` one is for paths in their lenient form.
+    pub fn new(routes: &[Arc<Route>], lenient: bool) -> Self {
+        let mut index = Self::default();
+        for (at, route) in routes.iter().enumerate() {
+            for host in &route.hosts {
+                let is_preview = matches!(route.kind, Kind::Preview { .. });
+                let key = if is_preview { &route.name } else { host.suffix().unwrap_or(host.as_str()) };
+                index.hosts.entry(key.to_owned()).or_default().add(route, at, lenient);
+            }
+            if route.hosts.is_empty() {
+                index.any_host.add(route, at, lenient);
+            }
+        }
+        let plain = |at: &usize| routes[*at].spec().when.is_none();
+        for paths in index.hosts.values_mut().chain([&mut index.any_host]) {
+            paths.exact.values_mut().for_each(|equals| equals.sort_by_key(plain));
+            paths.prefixes.sort_by_key(|(prefix, at)| (Reverse(prefix.len()), plain(at)));
+            let first: HashMap<_, _> =
+                paths.regexes.iter().rev().map(|(regex, at)| (regex.0.to_string(), *at)).collect();
+            paths.regexes.sort_by_key(|(regex, at)| (first[regex.0.as_str()], plain(at)));
+        }
+        index
+    }
+
+    pub fn find(
+        &self,
+        host: &str,
+        previews: &Directory,
+        path: &str,
+        mut accepts: impl FnMut(usize) -> bool,
+    ) -> Option<usize> {
+        let suffixes = host.match_indices('.').map(|(at, _)| &host[at..]);
+        // A preview ranks as a wildcard on its domain, so it cannot take a host that a route names.
+        let preview = |suffix| previews.route(Some(host).filter(|_| suffix == previews.suffix)?);
+        let suffixes = suffixes.flat_map(|suffix| preview(suffix).into_iter().chain([suffix]));
+        let named = [host].into_iter().chain(suffixes).filter_map(|key| self.hosts.get(key));
+        named.chain([&self.any_host]).find_map(|paths| paths.matching(path).find(|at| accepts(*at)))
+    }
+}
+
+impl Route {
+    /// Whatever the host, the conditions and the other routes are.
+    pub fn matches_path(&self, path: &str) -> bool {
+        let mut alone = Paths::default();
+        alone.add(self, 0, false);
+        alone.matching(path).next().is_some()
+    }
+}
+
+impl Paths {
+    fn add(&mut self, route: &Route, at: usize, lenient: bool) {
+        let spec = route.spec();
+        let form =
+            |spelt| if lenient { path::lenient(&path::matched(spelt)) } else { path::matched(spelt).into_owned() };
+        self.lenient = lenient;
+        match (&spec.path_exact, &spec.path_regex) {
+            (Some(exact), _) => self.exact.entry(form(exact)).or_default().push(at),
+            (_, Some(pattern)) if lenient && route.restricts() => self.regexes.push((pattern.ignoring_case(), at)),
+            (_, Some(pattern)) => self.regexes.push((pattern.clone(), at)),
+            _ => self.prefixes.push((form(spec.path.as_deref().unwrap_or("/")), at)),
+        }
+    }
+
+    fn matching(&self, path: &str) -> impl Iterator<Item = usize> {
+        let fits = move |pattern: &Pattern| {
+            pattern.0.is_match(path.as_bytes()) || (self.lenient && pattern.0.is_match(format!("{path}/").as_bytes()))
+        };
+        let regexes = self.regexes.iter().filter(move |(pattern, _)| fits(pattern)).map(|(_, at)| *at);
+        let prefixes = self.prefixes.iter().filter(|(prefix, _)| path::is_under(path, prefix)).map(|(_, at)| *at);
+        self.exact.get(path).into_iter().flatten().copied().chain(regexes).chain(prefixes)
+    }
+}

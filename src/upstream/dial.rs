@@ -1,0 +1,86 @@
+//! Connections to backends, plain or with TLS, for the express lane and for health checks.
+
+use std::io;
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
+use socket2::SockRef;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use super::Backend;
+use crate::config::Upstream;
+use crate::net::Stream;
+use crate::net::tls::{client_builder, crypto, trusted_roots};
+
+/// How an upstream's backends are reached.
+#[derive(Clone)]
+pub struct Dialer(Option<Arc<ClientConfig>>);
+
+impl Dialer {
+    pub(super) fn new(spec: &Upstream) -> Self {
+        Self(spec.protocol().is_tls().then(|| {
+            let (builder, algorithms) = (client_builder(), crypto().signature_verification_algorithms);
+            let builder = match &spec.tls.ca_file {
+                _ if !spec.tls.verify => {
+                    builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate(algorithms)))
+                }
+                file => builder.with_root_certificates(trusted_roots(file.as_ref())),
+            };
+            Arc::new(builder.with_no_client_auth())
+        }))
+    }
+
+    /// `protocol` is what TLS asks for: `http/1.1` or `h2`.
+    pub async fn connect(&self, backend: &Backend, protocol: &[u8]) -> io::Result<Stream> {
+        let tcp = TcpStream::connect(backend.address).await?;
+        Stream::tune(SockRef::from(&tcp));
+        let Some(config) = &self.0 else { return Ok(Stream::Plain(tcp)) };
+        let name = ServerName::try_from(backend.server_name.clone()).map_err(io::Error::other)?;
+        let connector = TlsConnector::from(config.clone());
+        let handshake = Box::pin(connector.with_alpn(vec![protocol.to_vec()]).connect(name, tcp));
+        Ok(Stream::Tls(Box::new(handshake.await?.into())))
+    }
+}
+
+/// For `tls.verify: false`. The handshake must still be signed by the certificate's key.
+#[derive(Debug)]
+struct AnyCertificate(WebPkiSupportedAlgorithms);
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls12_signature(message, certificate, signature, &self.0)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(message, certificate, signature, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}

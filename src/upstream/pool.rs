@@ -1,0 +1,289 @@
+//! An upstream's backends in one table, and what it carries from table to table.
+
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use pingora_ketama::{Bucket, Continuum};
+use ring::hmac;
+use tokio::sync::Notify;
+
+use super::sticky::Cookies;
+use super::{Backend, Choice, Dialer, Endpoint, Usage};
+use crate::config::{Balance, Upstream};
+use crate::discovery::Link;
+
+/// A replay costs this many credits and each request earns one, so replays add at most a fifth.
+const REPLAY_COST: u32 = 5;
+const MOST_CREDITS: u32 = 500 * REPLAY_COST;
+/// Enough for the requests that one crash interrupts, before any credit is earned.
+const FIRST_CREDITS: u32 = 100 * REPLAY_COST;
+/// How long after its last backend went an upstream may still hold requests for the next.
+const JUST_GONE: Duration = Duration::from_secs(60);
+
+/// How long after a new backend came the older ones may be stopped to make way for it.
+const ROLLING: Duration = Duration::from_secs(180);
+
+/// What all pools of a process share.
+pub struct Context {
+    pub zone: Option<String>,
+    pub sticky_key: hmac::Key,
+}
+
+/// What discovery says of an upstream.
+#[derive(Default, Clone, PartialEq)]
+pub struct EndpointSet {
+    pub endpoints: Vec<Endpoint>,
+    /// A task is on its way.
+    pub starting: bool,
+    /// Its source is new and has not answered yet.
+    pub pending: bool,
+    /// For `task_hosts`, the ids of the tasks that are starting.
+    pub roster: Option<HashSet<String>>,
+    /// The one ECS service behind it.
+    pub link: Option<Link>,
+}
+
+pub struct Pool {
+    pub name: String,
+    pub spec: Upstream,
+    /// Sorted by address, as is `endpoints`.
+    pub backends: Vec<Arc<Backend>>,
+    pub endpoints: Vec<Endpoint>,
+    /// The `Host` to send in place of the client's.
+    pub fixed_host: Option<String>,
+    pub dialer: Dialer,
+    /// Some of its backends come from DNS.
+    pub has_names: bool,
+    /// The one ECS service behind it.
+    pub link: Option<Link>,
+    pub(super) ring: Option<Arc<Continuum>>,
+    pub(super) cookies: Option<Cookies>,
+    pub(super) zone: Option<String>,
+    pub(super) shared: Arc<Shared>,
+    starting: bool,
+    /// For `task_hosts`: by task id, its position, or `None` while it is starting.
+    tasks: HashMap<String, Option<usize>>,
+    /// When the last backend came that joined others.
+    joined: Option<Instant>,
+    /// When its source was last changed.
+    since: Instant,
+    /// Until when a backend that is on its way is worth waiting for.
+    hope: Option<Instant>,
+}
+
+pub(super) struct Shared {
+    pub turn: AtomicUsize,
+    credits: AtomicU32,
+    waiting: AtomicU32,
+    freed: Notify,
+    doubted: AtomicBool,
+    usage: Arc<Usage>,
+}
+
+impl Pool {
+    /// `previous` is the pool of the same name in the last table.
+    pub fn new(name: &str, spec: &Upstream, supply: EndpointSet, previous: Option<&Pool>, context: &Context) -> Self {
+        let EndpointSet { mut endpoints, starting, pending, roster, link } = supply;
+        endpoints.sort_by_key(|endpoint| (endpoint.address, !endpoint.healthy));
+        endpoints.dedup_by_key(|endpoint| endpoint.address);
+        let alike = previous.filter(|old| speaks_alike(&old.spec, spec));
+        let known = alike.into_iter().flat_map(|old| old.endpoints.iter().zip(&old.backends));
+        let known: foldhash::HashMap<_, _> =
+            known.map(|(it, backend)| ((it.address, &it.task, &it.name), backend)).collect();
+        let backends = endpoints.iter().map(|it| {
+            let backend = known.get(&(it.address, &it.task, &it.name)).map_or_else(
+                || Arc::new(Backend::new(it.address, server_name(spec, it), spec.health_check.is_some())),
+                |known| Arc::clone(known),
+            );
+            backend.set_listed(it.healthy);
+            backend
+        });
+        let backends: Vec<_> = backends.collect();
+        let joined = alike.filter(|old| !old.backends.is_empty() && spec.url.is_none()).and_then(|old| {
+            let newest = |backends: &[Arc<Backend>]| backends.iter().map(|backend| backend.born).max();
+            newest(&backends).filter(|born| Some(*born) > newest(&old.backends)).or(old.joined)
+        });
+        let tasks = roster.into_iter().flat_map(|starting| {
+            let running = endpoints.iter().enumerate().filter_map(|(at, it)| Some((it.task.clone()?, Some(at))));
+            starting.into_iter().map(|id| (id, None)).chain(running)
+        });
+        let tasks: HashMap<_, _> = tasks.collect();
+        // Tasks with a host name of their own come and go without replacing each other.
+        let joined = joined.filter(|_| tasks.is_empty());
+        let hope = match previous {
+            Some(old) if old.backends.is_empty() => old.hope,
+            _ => (previous.is_some() || pending).then(|| Instant::now() + JUST_GONE),
+        };
+        let ring = (spec.balance == Balance::Hash).then(|| {
+            let same = previous.filter(|old| old.addresses().eq(endpoints.iter().map(|it| it.address)));
+            same.and_then(|old| old.ring.clone()).unwrap_or_else(|| {
+                Arc::new(Continuum::new(&endpoints.iter().map(|it| Bucket::new(it.address, 1)).collect::<Vec<_>>()))
+            })
+        });
+        Self {
+            name: name.to_owned(),
+            fixed_host: spec.fixed_host(),
+            dialer: alike.map_or_else(|| Dialer::new(spec), |old| old.dialer.clone()),
+            has_names: spec.dialled().iter().any(|server| server.ip().is_none()),
+            cookies: spec.sticky.as_ref().map(|sticky| Cookies::new(sticky, name, &endpoints, &context.sticky_key)),
+            zone: context.zone.clone().filter(|_| spec.prefer_zone),
+            shared: previous.map_or_else(Shared::new, |old| old.shared.clone()),
+            starting: starting || pending,
+            since: previous
+                .filter(|old| old.spec.dialled() == spec.dialled())
+                .map_or_else(Instant::now, |old| old.since),
+            spec: spec.clone(),
+            link,
+            ring,
+            hope,
+            tasks,
+            joined,
+            backends,
+            endpoints,
+        }
+    }
+
+    /// Retires the backends that `next` no longer has.
+    pub fn hand_over(&self, next: Option<&Pool>) {
+        let kept: foldhash::HashSet<_> =
+            next.iter().flat_map(|next| &next.backends).map(|backend| backend.id).collect();
+        self.backends.iter().filter(|backend| !kept.contains(&backend.id)).for_each(|backend| backend.retire());
+    }
+
+    /// Whether a request that found no backend should wait for one.
+    pub fn expects_backend(&self, now: Instant) -> bool {
+        self.starting && (!self.backends.is_empty() || self.hope.is_some_and(|until| now < until))
+    }
+
+    pub fn usage(&self) -> &Arc<Usage> {
+        &self.shared.usage
+    }
+
+    /// Whether it runs on demand, and has no backend now.
+    pub fn is_asleep(&self) -> bool {
+        self.backends.is_empty() && self.usage().patience().is_some()
+    }
+
+    pub fn task(&self, id: &str) -> Option<&Backend> {
+        self.tasks.get(id)?.map(|at| &*self.backends[at])
+    }
+
+    pub fn is_starting(&self, id: &str) -> bool {
+        self.tasks.get(id) == Some(&None)
+    }
+
+    pub fn take_task(&self, id: &str) -> Choice {
+        self.tasks
+            .get(id)
+            .copied()
+            .flatten()
+            .map_or(Choice::None, |at| self.lease(at).map_or(Choice::Full, Choice::Taken))
+    }
+
+    /// Whether a deployment seems to be under way that will stop this backend.
+    pub fn may_stop_soon(&self, backend: &Backend, now: Instant) -> bool {
+        self.joined.is_some_and(|joined| backend.born < joined && now < joined + ROLLING)
+    }
+
+    /// Whether a reload has only just added it, so that its names may not have been resolved yet.
+    pub fn is_new(&self, now: Instant) -> bool {
+        now < self.since + Duration::from_secs(1)
+    }
+
+    /// Asks for its names to be resolved again.
+    pub fn doubt(&self) {
+        self.shared.doubted.store(true, Relaxed);
+    }
+
+    pub fn take_doubt(&self) -> bool {
+        self.shared.doubted.swap(false, Relaxed)
+    }
+
+    /// Each request adds to the retry budget.
+    pub fn earn(&self) {
+        _ = self.shared.credits.fetch_update(Relaxed, Relaxed, |credits| (credits < MOST_CREDITS).then(|| credits + 1));
+    }
+
+    /// Whether the budget allows one more replay.
+    pub fn spend(&self) -> bool {
+        self.shared.credits.fetch_update(Relaxed, Relaxed, |credits| credits.checked_sub(REPLAY_COST)).is_ok()
+    }
+
+    /// A place among the requests that wait for a backend, unless `limit` are waiting.
+    pub fn line_up(&self, limit: u32) -> Option<QueuePermit> {
+        let joined =
+            self.shared.waiting.fetch_update(Relaxed, Relaxed, |waiting| (waiting < limit).then(|| waiting + 1));
+        joined.ok().map(|_| QueuePermit(self.shared.clone()))
+    }
+
+    /// Waits until a request ends, or for `patience`.
+    pub async fn freed(&self, patience: Duration) {
+        _ = tokio::time::timeout(patience, self.shared.freed.notified()).await;
+    }
+
+    /// Counts a request against a backend, unless it has `max_requests`.
+    pub(super) fn lease(&self, at: usize) -> Option<Lease> {
+        let (backend, limit) = (&self.backends[at], self.spec.max_requests);
+        let admit = |busy: u32| limit.is_none_or(|limit| busy < limit.get()).then(|| busy + 1);
+        backend.in_flight.fetch_update(Relaxed, Relaxed, admit).ok()?;
+        Some(Lease { backend: backend.clone(), at, queue: limit.map(|_| self.shared.clone()) })
+    }
+
+    fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.backends.iter().map(|backend| backend.address)
+    }
+}
+
+impl Shared {
+    fn new() -> Arc<Self> {
+        // A random first turn, so that replicas do not all begin with the same backend.
+        let turn = fastrand::usize(..1 << 16).into();
+        Arc::new(Self {
+            turn,
+            credits: FIRST_CREDITS.into(),
+            waiting: 0.into(),
+            freed: Notify::new(),
+            doubted: false.into(),
+            usage: Arc::default(),
+        })
+    }
+}
+
+/// Whether connections and health made under one specification hold under the other.
+fn speaks_alike(old: &Upstream, new: &Upstream) -> bool {
+    (old.protocol(), &old.tls, &old.health_check, old.fixed_host())
+        == (new.protocol(), &new.tls, &new.health_check, new.fixed_host())
+}
+
+fn server_name(spec: &Upstream, endpoint: &Endpoint) -> String {
+    let name = spec.tls.server_name.as_ref().or(endpoint.name.as_ref());
+    name.map_or_else(|| endpoint.address.ip().to_string(), |name| name.trim_end_matches('.').to_owned())
+}
+
+/// One request in flight at a backend.
+pub struct Lease {
+    pub backend: Arc<Backend>,
+    pub(super) at: usize,
+    queue: Option<Arc<Shared>>,
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.backend.in_flight.fetch_sub(1, Relaxed);
+        if let Some(shared) = &self.queue {
+            shared.freed.notify_one();
+        }
+    }
+}
+
+/// One request that waits for a backend.
+pub struct QueuePermit(Arc<Shared>);
+
+impl Drop for QueuePermit {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(1, Relaxed);
+    }
+}
