@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::view;
-use crate::filters::{self, Body, Request, SharedState};
-use crate::http::path;
+use crate::filters::{self, SharedState};
+use crate::http::{Body, Request, Version, path};
 use crate::router::{Kind, Route};
 use crate::telemetry::{Problem, problems};
 use crate::upstream::State;
@@ -52,6 +52,7 @@ impl Explanation {
         if authority.is_empty() {
             return Err("give a URL with a host, like http://api.example.com/orders".to_owned());
         }
+        let target = target.split('#').next().unwrap_or_default();
         let target = if target.starts_with('/') { target.to_owned() } else { format!("/{target}") };
         let headers = headers.lines().map(|line| {
             let (name, value) = line.split_once(':').ok_or("write a header as `name: value`")?;
@@ -59,6 +60,7 @@ impl Explanation {
         });
         let (headers, method) = (headers.collect::<Result<Vec<_>, &str>>()?, method.to_ascii_uppercase());
         let request = Request {
+            version: Version::Http11,
             method: &method,
             target: &target,
             authority,

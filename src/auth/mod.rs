@@ -23,7 +23,7 @@ pub use oidc::COOKIE_PREFIX;
 use ring::digest::{SHA256, digest};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
-pub use visit::{Visit, cookie_pairs};
+pub use visit::Visit;
 
 use crate::aws::Aws;
 use crate::config::{Auth, Config};

@@ -3,6 +3,7 @@
 use httparse::Header;
 
 use crate::config::Scheme;
+use crate::http::fields::cookie_pairs;
 
 pub struct Visit<'a> {
     pub method: &'a str,
@@ -57,10 +58,4 @@ impl<'a> Visit<'a> {
     fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         self.headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name)).map(|header| header.value)
     }
-}
-
-/// The `name=value` pairs of one `Cookie` line.
-pub fn cookie_pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let ends = memchr::memchr_iter(b';', line).chain([line.len()]);
-    ends.scan(0, move |start, end| Some(line[std::mem::replace(start, end + 1)..end].trim_ascii()))
 }

@@ -18,7 +18,6 @@ use crate::admin::Admin;
 use crate::aws::Aws;
 use crate::discovery::Filter;
 use crate::filters::{Phase, SharedState};
-use crate::proxy;
 use crate::server::Ports;
 use crate::telemetry;
 
@@ -47,7 +46,7 @@ impl Instance {
     pub async fn start(aws: Aws, mut origin: Origin) -> Result<Self> {
         let hangup = signal(SignalKind::hangup())?;
         let descriptors = crate::net::sys::raise_descriptor_limit();
-        proxy::check_system_roots().map_err(Error::msg)?;
+        crate::net::tls::check_system_roots().map_err(Error::msg)?;
         let aws = Arc::new(aws);
         let first = origin.first(&aws).await.map_err(Error::msg)?;
         let config = &first.config;

@@ -15,6 +15,7 @@ pub mod tags;
 mod task_hosts;
 mod template;
 pub mod text;
+mod upgrade;
 mod upstream;
 mod validate;
 mod values;

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer};
 
 use super::de::switch;
+use super::upgrade::UpgradeProtocol;
 use super::{Cidr, HeaderName, Host, Method, Pattern, Size, Span, Template};
 
 /// The keys of a route that `defaults` may set.
@@ -21,6 +22,7 @@ pub(super) const ROUTE_OPTIONS: &[&str] = &[
     "max_body",
     "rate_limit",
     "compress",
+    "upgrades",
     "timeouts",
     "auth",
 ];
@@ -64,6 +66,8 @@ pub struct Route {
     pub rate_limit: Option<RateLimit>,
     /// Compress text responses with zstd, brotli or gzip.
     pub compress: bool,
+    /// The protocols beside WebSocket to which a connection may be upgraded, such as `SPDY/3.1`.
+    pub upgrades: Vec<UpgradeProtocol>,
     pub timeouts: Timeouts,
     /// The login that it needs, or `none`.
     pub auth: Option<String>,

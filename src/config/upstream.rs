@@ -173,6 +173,8 @@ pub struct Sticky {
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct HealthCheck {
+    /// Only open a TCP connection, in place of asking for `path`.
+    pub tcp: bool,
     /// Default: `/`.
     pub path: String,
     /// Default: 5s.
@@ -186,6 +188,7 @@ pub struct HealthCheck {
 impl Default for HealthCheck {
     fn default() -> Self {
         Self {
+            tcp: false,
             path: "/".to_owned(),
             interval: Span::secs(5),
             timeout: Span::secs(2),

@@ -1,188 +1,254 @@
-//! One request from its head to its log line.
+//! What is known about one request, from its head to its log line.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
-use super::attempts::Attempts;
-use super::login::Admitted;
-use super::{Cause, Encoding, SharedState};
+use super::shared::SharedState;
+use crate::auth::{Guard, Identity, Visit};
 use crate::config::{self, Scheme};
+use crate::http::encoder::Encoding;
+use crate::http::{Cause, Request, Version};
 use crate::router::{Route, Target};
 use crate::telemetry::{ACCESS_LOG, Entry};
-
-const CONNECT: Duration = Duration::from_secs(3);
-const SILENCE: Duration = Duration::from_secs(60);
-/// For WebSockets, gRPC and event streams, where silence is normal.
-const LONG_SILENCE: Duration = Duration::from_secs(3600);
+use crate::upstream::{Pool, Use};
 
 /// It is counted and logged when it is dropped, so no way of ending can miss that.
 pub struct Exchange {
-    pub(super) shared: &'static SharedState,
+    pub shared: &'static SharedState,
     pub started: Instant,
-    /// The real client: behind trusted proxies, the one that they name.
-    pub(super) client: IpAddr,
-    pub(super) scheme: Scheme,
-    /// The peer is one of `trusted_proxies`.
-    pub(super) trusted: bool,
-    /// `None` if the head could not be read.
-    pub(super) method: Option<http::Method>,
-    /// As it was sent, with its port.
-    pub(super) authority: String,
-    pub(super) host: String,
-    pub(super) port: Option<u16>,
-    /// With dot segments resolved.
-    pub(super) path: String,
-    pub(super) query: Option<String>,
-    /// What the backend gets, if a rule changed it.
-    pub(super) rewritten: Option<String>,
-    pub(super) groups: Vec<String>,
-    pub(super) id: String,
-    pub(super) trace_id: Option<String>,
-    /// The route, and the position of the chosen target in it.
-    pub(super) route: Option<(Arc<Route>, usize)>,
-    pub(super) admitted: Option<Admitted>,
-    /// berthgate has cookies of its own, which no backend may get.
-    pub(super) hides_cookies: bool,
-    pub(super) attempts: Attempts,
-    pub(super) long_lived: bool,
-    pub grpc: bool,
-    /// What the client accepts, on a route with `compress`.
-    pub encoding: Option<Encoding>,
-    /// The configuration allows the express lane.
-    pub express: bool,
-    /// It is neither counted nor logged: a health check of berthgate itself, or a request that is decided again.
-    pub(super) quiet: bool,
-    /// 0 until a response has begun.
-    pub(super) status: u16,
-    pub(super) error: Option<Cause>,
-    /// Of the response's body.
-    pub bytes: u64,
+    pub request: RequestInfo,
+    pub matched: Option<Matched>,
+    pub login: Option<Admitted>,
+    pub forwarding: Forwarding,
+    pub record: Record,
 }
 
-#[derive(Debug, Clone, Copy)]
-pub struct Limits {
-    pub connect: Duration,
-    pub response: Duration,
-    pub idle: Duration,
-    pub body: Option<u64>,
+/// Who asks for what.
+pub struct RequestInfo {
+    /// The real client: behind trusted proxies, the one that they name.
+    pub client: IpAddr,
+    pub scheme: Scheme,
+    /// The peer is one of `trusted_proxies`.
+    pub trusted: bool,
+    pub version: Version,
+    /// `None` if the head could not be read.
+    pub method: Option<http::Method>,
+    /// As it was sent, with its port.
+    pub authority: String,
+    pub host: String,
+    pub port: Option<u16>,
+    /// With dot segments resolved.
+    pub path: String,
+    pub query: Option<String>,
+    pub id: String,
+    pub trace_id: Option<String>,
+    /// Its `Content-Type` says so.
+    pub grpc: bool,
+}
+
+/// The route that took it.
+pub struct Matched {
+    pub route: Arc<Route>,
+    /// The position of the chosen target in the route.
+    pub target: usize,
+    /// What the groups of `path_regex` matched.
+    pub groups: Vec<String>,
+    /// The target's upstream in a newer table, once a retry or a wait has needed one.
+    pub newer_pool: Option<Arc<Pool>>,
+}
+
+/// A request that a login has let in.
+pub struct Admitted {
+    pub guard: Arc<Guard>,
+    pub identity: Arc<Identity>,
+    /// A renewed session, for the browser.
+    pub cookies: Vec<String>,
+}
+
+/// What the rules have settled for the forwarder.
+#[derive(Default)]
+pub struct Forwarding {
+    /// The configuration's `express`.
+    pub express: bool,
+    /// berthgate has cookies of its own, which no backend may get.
+    pub hides_cookies: bool,
+    /// The path and query that the backend gets, if a rule changed them.
+    pub rewritten: Option<String>,
+    /// The protocol to which it may switch.
+    pub upgrade: Option<String>,
+    /// What the client accepts, on a route with `compress`.
+    pub encoding: Option<Encoding>,
+    pub sticky_cookie: Option<Vec<u8>>,
+    pub hash_key: Option<Vec<u8>>,
+    /// Set if it counts as use of an upstream that runs on demand.
+    pub demand: Option<Demand>,
+}
+
+pub struct Demand {
+    pub _use: Use,
+    /// A person is looking, who gets the waiting page in place of being held.
+    pub page_load: bool,
+}
+
+/// What became of it.
+#[derive(Default)]
+pub struct Record {
+    /// It is neither counted nor logged: a health check of berthgate itself, or a request that is decided again.
+    pub quiet: bool,
+    /// Of the final response, once that has begun.
+    pub status: Option<u16>,
+    pub content: Content,
+    /// Of the response's body.
+    pub bytes: u64,
+    pub error: Option<Cause>,
+    pub tries: u32,
+    /// Of the last attempt.
+    pub backend: Option<SocketAddr>,
+}
+
+/// What kind of body the backend has begun to send.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Content {
+    #[default]
+    Ordinary,
+    EventStream,
+    Grpc,
+    Tunnel,
 }
 
 impl Exchange {
     pub fn new(shared: &'static SharedState, client: IpAddr) -> Self {
-        Self {
-            shared,
-            started: Instant::now(),
+        let request = RequestInfo {
             client,
             scheme: Scheme::Http,
             trusted: false,
+            version: Version::Http11,
             method: None,
             authority: String::new(),
             host: String::new(),
             port: None,
             path: String::new(),
             query: None,
-            rewritten: None,
-            groups: Vec::new(),
-            id: String::new(),
+            id: random_id(),
             trace_id: None,
-            route: None,
-            admitted: None,
-            hides_cookies: false,
-            attempts: Attempts::default(),
-            long_lived: false,
             grpc: false,
-            encoding: None,
-            express: false,
-            quiet: false,
-            status: 0,
-            error: None,
-            bytes: 0,
+        };
+        Self {
+            shared,
+            started: Instant::now(),
+            request,
+            matched: None,
+            login: None,
+            forwarding: Forwarding::default(),
+            record: Record::default(),
         }
+    }
+
+    /// Moves it out, for a driver that must own it. What stays in its place is neither counted nor logged.
+    pub fn lend(&mut self) -> Self {
+        let mut stand_in = Self::new(self.shared, self.request.client);
+        stand_in.record.quiet = true;
+        std::mem::replace(self, stand_in)
     }
 
     pub fn method(&self) -> &http::Method {
-        self.method.as_ref().unwrap_or(&http::Method::GET)
+        self.request.method.as_ref().unwrap_or(&http::Method::GET)
     }
 
-    pub fn limits(&self) -> Limits {
-        let rules = self.rules();
-        let set = rules.map(|rules| rules.timeouts).unwrap_or_default();
-        Limits {
-            connect: set.connect.map_or(CONNECT, |span| span.0),
-            response: set.response.map_or(if self.grpc { LONG_SILENCE } else { SILENCE }, |span| span.0),
-            idle: set.idle.map_or(if self.grpc || self.long_lived { LONG_SILENCE } else { SILENCE }, |span| span.0),
-            body: rules.and_then(|rules| rules.max_body).map(|size| size.0),
-        }
+    pub fn route(&self) -> Option<&Route> {
+        self.matched.as_ref().map(|matched| &*matched.route)
     }
 
-    pub fn sets_longer_idle(&self) -> bool {
-        self.rules().and_then(|rules| rules.timeouts.idle).is_some_and(|idle| idle.0 > self.limits().response)
+    pub fn target(&self) -> Option<&Target> {
+        self.matched.as_ref().map(|matched| &matched.route.targets[matched.target])
     }
 
-    pub fn compresses(&self) -> bool {
-        self.rules().is_some_and(|rules| rules.compress)
+    pub fn rules(&self) -> Option<&config::Route> {
+        self.target().map(|target| &*target.rules)
+    }
+
+    pub fn pool(&self) -> Option<&Arc<Pool>> {
+        self.matched.as_ref()?.newer_pool.as_ref().or_else(|| self.target()?.pool.as_ref())
     }
 
     /// Whether the client has been sent the head of a final response.
     pub fn has_responded(&self) -> bool {
-        self.status != 0
+        self.record.status.is_some()
     }
 
-    /// Whether the client should be asked to close its connection.
-    pub fn is_last(&self) -> bool {
-        self.shared.is_draining()
+    /// Whether a response of gRPC's has begun.
+    pub fn streams_grpc(&self) -> bool {
+        self.record.content == Content::Grpc
     }
 
-    /// Records why a request ended early. The first cause stays.
-    pub fn abort(&mut self, cause: Cause) {
-        self.error.get_or_insert(cause);
+    /// The path and query for the backend, in pieces.
+    pub fn forward_target(&self) -> [&str; 3] {
+        match (&self.forwarding.rewritten, &self.request.query) {
+            (Some(target), _) => [target, "", ""],
+            (None, Some(query)) => [&self.request.path, "?", query],
+            (None, None) => [&self.request.path, "", ""],
+        }
     }
 
-    pub(super) fn target(&self) -> Option<&Target> {
-        self.route.as_ref().map(|(route, at)| &route.targets[*at])
-    }
-
-    pub(super) fn rules(&self) -> Option<&config::Route> {
-        self.target().map(|target| &*target.rules)
-    }
-
-    /// 128 random bits in hexadecimal, as nginx's `$request_id`.
-    pub(super) fn new_id() -> String {
-        let bits = fastrand::u128(..);
-        let digits = (0..32).map(|at| b"0123456789abcdef"[(bits >> (4 * at)) as usize & 15]);
-        String::from_utf8(digits.collect()).unwrap_or_default()
+    /// The request as a login needs it.
+    pub fn visit<'a>(&'a self, request: &Request<'a>) -> Visit<'a> {
+        let RequestInfo { scheme, authority, host, path, query, .. } = &self.request;
+        Visit {
+            method: request.method,
+            scheme: *scheme,
+            authority,
+            host,
+            path,
+            query: query.as_deref(),
+            headers: request.headers,
+            upgrade: request.asks_for_websocket(),
+        }
     }
 }
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        if self.quiet {
+        let Self { request, record, .. } = &*self;
+        if record.quiet {
             return;
         }
-        let error = self.error.or((self.status == 0).then_some(Cause::ClientClosed));
-        let status = error.filter(|_| self.status == 0).map_or(self.status, Cause::status);
-        let (duration, target) = (self.started.elapsed(), self.target());
+        let (status, error) = match record.status {
+            Some(status) => (status, record.error),
+            None => {
+                let cause = record.error.unwrap_or(Cause::ClientClosed);
+                (cause.status(), Some(cause))
+            }
+        };
+        let duration = self.started.elapsed();
+        let target = self.target();
         target.map_or(&self.shared.unrouted, |target| &target.series).count(status, duration);
         if ACCESS_LOG.is_open() {
             let entry = Entry {
                 time: SystemTime::now(),
-                client: self.client,
-                method: self.method.as_ref().map_or("", http::Method::as_str),
-                host: &self.host,
-                path: &self.path,
+                client: request.client,
+                method: request.method.as_ref().map_or("", http::Method::as_str),
+                host: &request.host,
+                path: &request.path,
                 status,
-                bytes: self.bytes,
+                bytes: record.bytes,
                 duration,
-                route: self.route.as_ref().map(|(route, _)| route.name.as_str()),
+                route: self.route().map(|route| route.name.as_str()),
                 upstream: target.and_then(|target| target.pool.as_ref()).map(|pool| pool.name.as_str()),
-                backend: self.attempts.last,
-                tries: self.attempts.count,
+                backend: record.backend,
+                tries: record.tries,
                 error: error.map(Cause::token),
-                request_id: &self.id,
-                trace_id: self.trace_id.as_deref(),
+                request_id: &request.id,
+                trace_id: request.trace_id.as_deref(),
             };
             entry.log();
         }
     }
+}
+
+/// 128 random bits in hexadecimal, as nginx's `$request_id`.
+fn random_id() -> String {
+    let bytes = fastrand::u128(..).to_le_bytes();
+    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]).map(|it| b"0123456789abcdef"[usize::from(it)]);
+    String::from_utf8(digits.collect()).unwrap_or_default()
 }

@@ -1,26 +1,42 @@
-//! Every decision about a request, without I/O. Both drivers ask the same code, so they cannot drift apart.
+//! The rules that a request and its response pass, one to a file. None does I/O, and none knows a protocol.
+//!
+//! `chain` runs the rules for a request's head. The forwarder calls those for what goes on and what comes back.
 
-mod attempts;
-mod decide;
-mod demand;
-mod encoding;
+mod access;
+mod acme_challenge;
+mod affinity;
+mod chain;
+pub mod compress;
+mod conditions;
 mod exchange;
-mod headers;
+mod healthz;
+mod https_redirect;
 mod login;
+mod lookalike;
+pub mod max_body;
+mod methods;
+pub mod on_demand;
 mod origin;
-mod pinned;
+mod placeholders;
 mod previews;
+mod rate_limit;
 mod reply;
+pub mod request_headers;
+mod respond;
+pub mod response_headers;
+mod rewrite;
 mod shared;
-mod template;
+mod split;
+mod stop;
+mod target;
+mod timeouts;
+pub mod upgrade;
 
-pub use crate::http::Cause;
-pub use crate::http::{Body, Peer, Request};
-pub use attempts::{Delivery, Failure, Next};
-pub use decide::{locate, unmet};
-pub use encoding::Encoding;
+pub use chain::decide;
+pub use conditions::unmet;
 pub use exchange::Exchange;
-pub use headers::{Keep, has_token};
-pub use login::{Decision, Pending, Settled};
 pub use reply::Reply;
 pub use shared::{Phase, SharedState};
+pub use stop::{Pending, Settled, Stop};
+pub use target::locate;
+pub use timeouts::Timeouts;

@@ -1,34 +1,36 @@
-//! Who sent a request, as far as the proxies before berthgate can be believed.
+//! Who sent a request and under which ids, as far as the proxies before berthgate can be believed.
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::{Exchange, Request};
+use super::exchange::RequestInfo;
 use crate::config::{Cidr, Listener, Scheme};
+use crate::http::{Peer, Request};
 
-impl Exchange {
-    /// Who asks, and under which ids.
-    pub(super) fn read_origin(&mut self, request: &Request<'_>, listener: &Listener) {
-        let text = |name| request.header(name).and_then(|value| str::from_utf8(value).ok());
-        let is_trusted = |ip| Cidr::any_contains(&listener.trusted_proxies, ip);
-        self.trusted = is_trusted(self.client);
-        if self.trusted {
-            // Each proxy appends its peer, so only the right end can be believed.
-            for hop in request.values("x-forwarded-for").rev().flat_map(|line| line.rsplit(|byte| *byte == b',')) {
-                let Some(ip) = str::from_utf8(hop.trim_ascii()).ok().and_then(address) else { break };
-                self.client = ip;
-                if !is_trusted(ip) {
-                    break;
-                }
+pub fn read(info: &mut RequestInfo, request: &Request<'_>, peer: &Peer, listener: &Listener) {
+    let text = |name| request.header(name).and_then(|value| str::from_utf8(value).ok());
+    let is_trusted = |ip| Cidr::any_contains(&listener.trusted_proxies, ip);
+    info.version = request.version;
+    info.scheme = if peer.tls { Scheme::Https } else { listener.scheme };
+    info.trusted = is_trusted(peer.ip);
+    if info.trusted {
+        // Each proxy appends its peer, so only the right end can be believed.
+        for hop in request.values("x-forwarded-for").rev().flat_map(|line| line.rsplit(|byte| *byte == b',')) {
+            let Some(ip) = str::from_utf8(hop.trim_ascii()).ok().and_then(address) else { break };
+            info.client = ip;
+            if !is_trusted(ip) {
+                break;
             }
-            let named = text("x-forwarded-proto");
-            let is_named = |scheme: &Scheme| named.is_some_and(|named| named.eq_ignore_ascii_case(scheme.as_str()));
-            self.scheme = [Scheme::Http, Scheme::Https].into_iter().find(is_named).unwrap_or(self.scheme);
         }
-        let sane = |id: &&str| (1..=128).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic());
-        self.id = text("x-request-id").filter(sane).map_or_else(Self::new_id, str::to_owned);
-        self.trace_id = text("traceparent").and_then(trace_id).map(str::to_owned);
-        self.grpc = text("content-type").is_some_and(|kind| kind.starts_with("application/grpc"));
+        let named = text("x-forwarded-proto");
+        let is_named = |scheme: &Scheme| named.is_some_and(|named| named.eq_ignore_ascii_case(scheme.as_str()));
+        info.scheme = [Scheme::Http, Scheme::Https].into_iter().find(is_named).unwrap_or(info.scheme);
     }
+    let is_sane = |id: &&str| (1..=128).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic());
+    if let Some(id) = text("x-request-id").filter(is_sane) {
+        id.clone_into(&mut info.id);
+    }
+    info.trace_id = text("traceparent").and_then(trace_id).map(str::to_owned);
+    info.grpc = request.header("content-type").is_some_and(|kind| kind.starts_with(b"application/grpc"));
 }
 
 /// An entry of `X-Forwarded-For`, to which an ALB can add the port.

@@ -33,7 +33,48 @@ pub enum Cause {
     ClientClosed,
 }
 
+/// Whose fault a failure was. Only a backend's own count against it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    Client,
+    Backend,
+    /// berthgate's: it has run out of something, or has nowhere to send the request.
+    Proxy,
+}
+
 impl Cause {
+    pub const AMBIGUOUS_FRAMING: Self = Self::Malformed("the body's framing is ambiguous");
+    pub const MALFORMED_BODY: Self = Self::Malformed("the chunked body is malformed");
+
+    pub fn fault(self) -> Fault {
+        match self {
+            Self::Malformed(_)
+            | Self::SlowClient
+            | Self::TargetTooLong
+            | Self::HeadTooLarge
+            | Self::BodyTooLarge
+            | Self::Forbidden
+            | Self::Unauthorized(_)
+            | Self::Denied(_)
+            | Self::MethodNotAllowed
+            | Self::RateLimited
+            | Self::NoRoute
+            | Self::ClientClosed => Fault::Client,
+            Self::Refused
+            | Self::Unroutable
+            | Self::ConnectTimeout
+            | Self::BadCertificate
+            | Self::BadHandshake
+            | Self::Terminated
+            | Self::Incomplete
+            | Self::BadResponse
+            | Self::ResponseTimeout => Fault::Backend,
+            Self::LoginUnavailable(_) | Self::NotReady | Self::NoBackend | Self::Starting | Self::Overloaded => {
+                Fault::Proxy
+            }
+        }
+    }
+
     pub fn status(self) -> u16 {
         self.facts().0
     }

@@ -1,8 +1,7 @@
-//! Finds the end of a chunked body without changing it. It is strict, since two readers that disagree
+//! Decodes a chunked body. It is strict, since two readers that disagree
 //! about that end let one request hide inside another.
 
-/// The most bytes of a size line with its extensions, and of all trailers together. Pingora holds no more of a
-/// size line that arrives in pieces.
+/// The most bytes of a size line with its extensions, and of all trailers together.
 const LONGEST_LINE: usize = 8 << 10;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -36,19 +35,31 @@ impl Chunks {
         self.state == State::Done
     }
 
-    /// How many of `bytes` belong to the body, whose data `take` is given. `None` if it is malformed.
-    pub fn scan(&mut self, bytes: &[u8], mut take: impl FnMut(&[u8])) -> Option<usize> {
+    /// How many of `bytes` belong to the body, whose data `take` is given. The trailer section, with
+    /// the blank line that ends it, is added to `trailers` unless it is empty. `None` if the body is malformed.
+    pub fn scan(&mut self, bytes: &[u8], trailers: &mut Vec<u8>, mut take: impl FnMut(&[u8])) -> Option<usize> {
         let mut at = 0;
         while at < bytes.len() && !self.is_done() {
             if self.state == State::Data {
                 let count = self.size.min((bytes.len() - at) as u64);
                 take(&bytes[at..][..count as usize]);
-                (at, self.size) = (at + count as usize, self.size - count);
-                (self.state, self.line) = (if self.size == 0 { State::DataCr } else { State::Data }, 0);
-            } else {
-                self.state = self.step(bytes[at]).filter(|_| self.line < LONGEST_LINE)?;
-                (at, self.line) = (at + 1, self.line + 1);
+                at += count as usize;
+                self.size -= count;
+                self.line = 0;
+                if self.size == 0 {
+                    self.state = State::DataCr;
+                }
+                continue;
             }
+            if self.line >= LONGEST_LINE {
+                return None;
+            }
+            self.state = self.step(bytes[at])?;
+            if self.state == State::Trailer || !trailers.is_empty() {
+                trailers.push(bytes[at]);
+            }
+            at += 1;
+            self.line += 1;
         }
         Some(at)
     }
@@ -88,14 +99,15 @@ mod tests {
         let body = b"5;a=\"b\"\r\nhe\r\no\r\nA \r\n0\r\n\r\n56789\r\n0\r\nSum: 1\r\n\r\n";
         let sent = [&body[..], b"GET / HTTP/1.1"].concat();
         for split in 0..sent.len() {
-            let (mut chunks, mut data) = (Chunks::default(), Vec::new());
+            let (mut chunks, mut data, mut trailers) = (Chunks::default(), Vec::new(), Vec::new());
             let [first, second] = [&sent[..split], &sent[split..]]
-                .map(|piece| chunks.scan(piece, |it| data.extend_from_slice(it)).unwrap());
+                .map(|piece| chunks.scan(piece, &mut trailers, |it| data.extend_from_slice(it)).unwrap());
             assert_eq!(
                 (first + second, &data[..], chunks.is_done()),
                 (body.len(), &b"he\r\no0\r\n\r\n56789"[..], true),
                 "{split}"
             );
+            assert_eq!(trailers, b"Sum: 1\r\n\r\n", "{split}");
         }
     }
 
@@ -114,7 +126,7 @@ mod tests {
             "0\r\n\n",
             &long,
         ] {
-            assert_eq!(Chunks::default().scan(body.as_bytes(), |_| {}), None, "{body:.20?}");
+            assert_eq!(Chunks::default().scan(body.as_bytes(), &mut Vec::new(), |_| {}), None, "{body:.20?}");
         }
     }
 }

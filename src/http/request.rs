@@ -1,10 +1,12 @@
-//! A request as the drivers show it to the policy.
+//! A request as a codec shows it to the filters, whatever its protocol.
 
 use std::net::IpAddr;
 
 use httparse::Header;
 
-use super::Cause;
+use super::cause::Cause;
+use super::fields::{cookie_pairs, has_token};
+use super::framing::Body;
 
 /// Who is at the other end of a connection, as the PROXY header tells it if there is one.
 #[derive(Debug, Clone, Copy)]
@@ -14,21 +16,21 @@ pub struct Peer {
     pub dialled_port: Option<u16>,
     /// The position of its listener in the configuration.
     pub listener: usize,
-    /// berthgate ended its TLS.
+    /// berthgate terminates its TLS.
     pub tls: bool,
     /// It came past `max_connections`.
     pub surplus: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Body {
-    None,
-    Length(u64),
-    /// Chunked, or an HTTP/2 stream.
-    Streamed,
+pub enum Version {
+    Http10,
+    Http11,
+    Http2,
 }
 
 pub struct Request<'a> {
+    pub version: Version,
     pub method: &'a str,
     /// The path and the query.
     pub target: &'a str,
@@ -36,7 +38,7 @@ pub struct Request<'a> {
     pub authority: &'a str,
     pub headers: &'a [Header<'a>],
     pub body: Body,
-    /// It asks to become a WebSocket.
+    /// It asks to switch to a protocol in its `Upgrade` header, and has the form that this needs.
     pub upgrade: bool,
 }
 
@@ -49,8 +51,12 @@ impl<'a> Request<'a> {
         self.values(name).next()
     }
 
+    pub fn asks_for_websocket(&self) -> bool {
+        self.upgrade && self.method == "GET" && self.values("upgrade").any(|list| has_token(list, "websocket"))
+    }
+
     pub fn cookie(&self, name: &str) -> Option<&'a [u8]> {
-        let mut pairs = self.values("cookie").flat_map(crate::auth::cookie_pairs);
+        let mut pairs = self.values("cookie").flat_map(cookie_pairs);
         pairs.find_map(|pair| pair.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
     }
 

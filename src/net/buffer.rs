@@ -39,7 +39,8 @@ impl Buffer {
         }
         if self.start > 0 {
             self.block.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+            self.end -= self.start;
+            self.start = 0;
         }
         &mut self.block[self.end..CAPACITY.min(self.end + most)]
     }
@@ -47,6 +48,10 @@ impl Buffer {
     pub fn filled(&mut self, count: usize) {
         self.end += count;
         self.consume(0);
+    }
+
+    pub fn clear(&mut self) {
+        self.consume(self.end - self.start);
     }
 
     pub fn consume(&mut self, count: usize) {

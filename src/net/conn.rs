@@ -6,8 +6,8 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::net::Stream;
-use crate::net::buffer::{Buffer, CAPACITY};
+use super::buffer::{Buffer, CAPACITY};
+use super::stream::Stream;
 
 pub struct BufferedConn {
     pub stream: Stream,

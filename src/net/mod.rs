@@ -5,12 +5,14 @@ mod coalesce;
 mod conn;
 mod deadline;
 mod pingora_io;
+mod splice;
 mod stream;
 pub mod sys;
 pub mod tls;
 
 pub use coalesce::WriteCoalescer;
 pub use conn::BufferedConn;
-pub use deadline::{Deadline, HALF_CLOSED};
+pub use deadline::Deadline;
 pub use pingora_io::PingoraIo;
+pub use splice::Splice;
 pub use stream::Stream;

@@ -1,4 +1,4 @@
-//! Dresses a reader and writer up as a Pingora stream.
+//! Gives a reader and writer the traits that Pingora asks of a stream.
 
 use std::io;
 use std::pin::Pin;
@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use async_trait::async_trait;
+use pingora_core::protocols::l4;
+use pingora_core::protocols::l4::virt::{VirtualSockOpt, VirtualSocket, VirtualSocketStream};
 use pingora_core::protocols::raw_connect::ProxyDigest;
 use pingora_core::protocols::{
     GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, TimingDigest, UniqueID,
@@ -14,9 +16,23 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub struct PingoraIo<T>(pub T);
 
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static> PingoraIo<T> {
+    /// In the form that Pingora wants of a connection to a backend.
+    pub fn into_socket(self) -> l4::stream::Stream {
+        VirtualSocketStream::new(Box::new(self)).into()
+    }
+}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> VirtualSocket for PingoraIo<T> {
+    /// The real socket has its options already.
+    fn set_socket_option(&self, _: VirtualSockOpt) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 impl<T> std::fmt::Debug for PingoraIo<T> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("client")
+        f.write_str("PingoraIo")
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -19,15 +19,6 @@ pub fn raise_descriptor_limit() -> usize {
         }
     }
     usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX)
-}
-
-/// An own descriptor for a socket that Pingora has just named, and may close at any time after.
-pub fn duplicate(socket: RawFd) -> Option<OwnedFd> {
-    // SAFETY: the call touches no memory, and a descriptor that it returns belongs to nobody else.
-    unsafe {
-        let copy = libc::fcntl(socket, libc::F_DUPFD_CLOEXEC, 0);
-        (copy >= 0).then(|| OwnedFd::from_raw_fd(copy))
-    }
 }
 
 /// How many bytes the peer has acknowledged on a TCP connection.
@@ -77,8 +68,14 @@ struct Ends {
 
 impl Ends {
     fn new() -> Option<Self> {
-        let (out, into) = io::pipe().ok().filter(|_| cfg!(target_os = "linux"))?;
-        let _large = LARGE_PIPES.try_acquire().ok().filter(|_| enlarge(into.as_fd()));
+        if !cfg!(target_os = "linux") {
+            return None;
+        }
+        let (out, into) = io::pipe().ok()?;
+        let _large = match LARGE_PIPES.try_acquire() {
+            Ok(permit) if enlarge(into.as_fd()) => Some(permit),
+            _ => None,
+        };
         Some(Self { out: out.into(), into: into.into(), _large })
     }
 }
@@ -107,11 +104,13 @@ impl Pipe {
 impl Drop for Pipe {
     /// A pipe that still holds one client's bytes must never serve another.
     fn drop(&mut self) {
-        let ends = self.ends.take().filter(|_| self.held == 0);
+        if self.held > 0 {
+            return;
+        }
         _ = SPARE_PIPES.try_with(|spare| {
             let mut spare = spare.borrow_mut();
             if spare.len() < 16 {
-                spare.extend(ends);
+                spare.extend(self.ends.take());
             }
         });
     }
@@ -156,7 +155,10 @@ mod tests {
         for closed_first in [true, false] {
             let listener = TcpListener::bind("127.0.0.1:0").unwrap();
             let mut proxy = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-            let backend = Some(listener.accept().unwrap().0).filter(|_| !closed_first);
+            let mut backend = Some(listener.accept().unwrap().0);
+            if closed_first {
+                backend = None;
+            }
             let before = bytes_acknowledged(proxy.as_fd()).unwrap();
             proxy.write_all(b"POST").unwrap();
             backend.into_iter().for_each(|mut backend| backend.read_exact(&mut [0; 4]).unwrap());

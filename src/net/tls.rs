@@ -5,8 +5,6 @@ use std::sync::{Arc, LazyLock};
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
 
-use crate::config::CaFile;
-
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> =
     LazyLock::new(|| roots(rustls_native_certs::load_native_certs().certs));
 
@@ -25,12 +23,19 @@ pub fn client_builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
 }
 
 /// Those of a `ca_file`, or else the system's.
-pub fn trusted_roots(file: Option<&CaFile>) -> Arc<RootCertStore> {
-    file.map_or_else(|| SYSTEM_ROOTS.clone(), |file| roots(file.0.clone()))
+pub fn trusted_roots(file: Option<&[CertificateDer<'static>]>) -> Arc<RootCertStore> {
+    file.map_or_else(|| SYSTEM_ROOTS.clone(), |file| roots(file.to_vec()))
 }
 
 fn roots(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(certificates);
     Arc::new(store)
+}
+
+/// Pingora panics if it cannot read the system's roots, so that is tried once at start.
+pub fn check_system_roots() -> Result<(), String> {
+    pingora_core::tls::load_platform_certs_incl_env_into_store(&mut RootCertStore::empty()).map_err(|error| {
+        format!("cannot read the system's CA certificates; check SSL_CERT_FILE and SSL_CERT_DIR: {error}")
+    })
 }

@@ -1,25 +1,20 @@
-//! Listeners and the two drivers, which move bytes and decide nothing.
+//! Serves one request: with an answer of berthgate's own, or by forwarding it to a backend.
 //!
-//! Every HTTP/1 head is parsed here, once and strictly, and rewritten as the policy says. Only then
-//! does the request go to the express lane or to Pingora, so both send a backend the same head.
+//! `request` is where it begins, and `forward` holds the retry loop. docs/architecture.md follows a request through.
 
-pub mod full;
-pub mod head;
-pub mod lane;
+mod attempts;
+pub mod codec;
+mod download;
+mod forward;
+mod grpc;
+mod pingora;
+mod pump;
+mod reply;
+mod request;
+mod stall;
+mod tunnel;
+mod upload;
 
-pub use full::check_system_roots;
-
-use crate::filters::Cause;
-
-/// How a driver leaves an HTTP/1 connection.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
-    /// The response is complete, and another request may follow.
-    Keep,
-    Close,
-    /// No response has begun, so the client can still be told.
-    Refuse {
-        cause: Cause,
-        body_read: bool,
-    },
-}
+#[cfg(fuzzing)]
+pub use request::Action;
+pub use request::RoutedRequest;

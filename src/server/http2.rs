@@ -1,140 +1,116 @@
-//! An HTTP/2 connection. Each stream is routed here, and then goes to the express lane or to Pingora.
+//! An HTTP/2 connection. Each stream is served by a task of its own.
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Instant;
 
-use http::header;
-use pingora_core::protocols::http::ServerSession;
-use pingora_core::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
-use pingora_http::RequestHeader;
+use bytes::Bytes;
+use h2::RecvStream;
+use h2::server::SendResponse;
+use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options, handshake};
 use tokio::time::{interval, timeout};
 
-use crate::filters::{Body, Cause, Decision, Exchange, Peer, Pending, Phase, Reply, Request, Settled};
-use crate::net::BufferedConn;
-use crate::net::WriteCoalescer;
-use crate::proxy::{full, head, lane};
-use crate::server::connection::{CLOSING_TIME, CROWDED_TIME, HANDSHAKE_TIME, IDLE_TIME};
-use crate::server::worker::Worker;
+use super::limits::{CLOSING_TIME, CROWDED_TIME, HANDSHAKE_TIME, IDLE_TIME};
+use super::worker::Worker;
+use crate::filters::{Phase, SharedState};
+use crate::http::{Cause, Peer};
+use crate::net::{BufferedConn, Deadline, PingoraIo, WriteCoalescer};
+use crate::proxy::RoutedRequest;
+use crate::proxy::codec::{Http2Client, with_request};
 
-const STREAMS: u32 = 256;
-/// Requests that Pingora refuses unread, after which the connection ends.
+const MOST_STREAMS: u32 = 256;
+/// How much of one upload may wait in memory for a backend that does not read.
+const STREAM_WINDOW: u32 = 512 << 10;
+/// With any less, a few stalled uploads would use it up and stop all the others.
+const CONNECTION_WINDOW: u32 = MOST_STREAMS * STREAM_WINDOW;
+/// The memory that tiny DATA frames may take while they wait, beyond their data.
+const FRAME_BUDGET: usize = 8 << 20;
+/// How much of one response may wait in memory for the client's socket.
+const SEND_BUFFER: usize = 128 << 10;
+/// Requests whose head cannot be used, at which the connection ends.
 const MOST_MALFORMED: u32 = 32;
 
-/// Where a stream goes.
-enum Way {
-    Lane(Vec<u8>),
-    Pingora(Box<full::Forward>),
-    Reply(Reply),
-    Later(Pending),
+/// What the streams tell their connection. Each holds a clone, which also counts them.
+struct Streams {
+    last_end: Cell<Instant>,
+    malformed: Cell<u32>,
 }
 
-pub async fn serve(worker: &'static Worker, client: BufferedConn, peer: Peer) {
-    let mut options = default_h2_options();
-    options.max_concurrent_streams(STREAMS).initial_window_size(512 << 10).initial_connection_window_size(2 << 20);
-    let stream = Box::new(full::PingoraIo(WriteCoalescer::new(client)));
-    let Ok(Ok(mut connection)) = timeout(HANDSHAKE_TIME, handshake(stream, Some(options))).await else { return };
-    // Each open stream holds a clone, and notes its end in it.
-    let last_end = Rc::new(Cell::new(Instant::now()));
-    let (digest, mut ticks, born_in) = (Arc::default(), interval(CLOSING_TIME), worker.phase.get());
-    let (mut malformed, mut told) = (0, None);
+pub async fn serve(worker: &'static Worker, conn: BufferedConn, peer: Peer) {
+    let io = Box::new(PingoraIo(WriteCoalescer::new(conn)));
+    let Ok(Ok(mut connection)) = Box::pin(timeout(HANDSHAKE_TIME, handshake(io, Some(options())))).await else {
+        return;
+    };
+    let streams = Rc::new(Streams { last_end: Cell::new(Instant::now()), malformed: Cell::new(0) });
+    let open_streams = || Rc::strong_count(&streams) - 1;
+    let born_in = worker.phase.get();
+    let mut sent_goaway = None;
+    let mut ticks = interval(CLOSING_TIME);
     ticks.reset();
-    while malformed < MOST_MALFORMED {
-        let open = || Rc::strong_count(&last_end) - 1;
-        let accepted = tokio::select! {
+    while streams.malformed.get() < MOST_MALFORMED {
+        tokio::select! {
             biased;
-            _ = ticks.tick() => None,
-            accepted = HttpSession::from_h2_conn(&mut connection, Arc::clone(&digest)) => Some(accepted),
-            () = worker.stir.notified() => None,
-        };
-        match accepted {
-            Some(Ok(Some(H2Accept::Session(session)))) => {
+            _ = ticks.tick() => {}
+            accepted = connection.accept() => {
+                let Some(Ok((request, respond))) = accepted else { return };
                 // A stream that is reset at once leaves the client's count, but not ours.
-                let peer = Peer { surplus: peer.surplus || open() >= 2 * STREAMS as usize, ..peer };
-                let last_end = last_end.clone();
-                tokio::task::spawn_local(async move {
-                    serve_stream(worker, session, peer).await;
-                    last_end.set(Instant::now());
-                });
-            }
-            Some(Ok(Some(H2Accept::Rejected))) => malformed += 1,
-            Some(_) => return,
-            None => {
-                let now = Instant::now();
-                let quiet_since = if open() > 0 { now } else { last_end.get() };
-                let patience = if worker.shared.is_crowded() { CROWDED_TIME } else { IDLE_TIME };
-                // One that came during a drain is not sent away at once: it would only come back.
-                let draining = worker.phase.get() > born_in || born_in == Phase::Closing;
-                match told {
-                    None if draining || peer.surplus || now > quiet_since + patience => {
-                        connection.graceful_shutdown();
-                        told = Some(now);
-                    }
-                    // The client does not answer the GOAWAY's ping, or does not read.
-                    Some(told) if now > quiet_since.max(told) + 4 * CLOSING_TIME => return,
-                    _ => {}
-                }
-            }
-        }
-    }
-}
-
-async fn serve_stream(worker: &'static Worker, mut session: HttpSession, peer: Peer) {
-    let (uploading, mut settled) = (!session.is_body_empty(), None);
-    loop {
-        let mut exchange = Exchange::new(worker.shared, peer.ip);
-        let reply = match route(session.req_header(), uploading, &mut exchange, &peer, settled.take()) {
-            Way::Later(pending) => {
-                settled = Some(pending.settle().await);
+                let peer = Peer { surplus: peer.surplus || open_streams() >= 2 * MOST_STREAMS as usize, ..peer };
+                tokio::task::spawn_local(serve_stream(worker.shared, streams.clone(), request, respond, peer));
                 continue;
             }
-            Way::Pingora(forward) => return Box::pin(full::serve_stream(worker, session, exchange, *forward)).await,
-            Way::Reply(reply) => reply,
-            Way::Lane(head) => match lane::serve_stream(worker, &mut session, &mut exchange, &head).await {
-                Ok(()) => return,
-                Err(cause) if cause == Cause::ClientClosed || exchange.has_responded() => {
-                    session.shutdown();
-                    return exchange.abort(cause);
-                }
-                Err(cause) => exchange.refuse(cause),
-            },
-        };
-        let grpc = exchange.grpc;
-        return Box::pin(async move { full::send_reply(&mut ServerSession::new_http2(session), reply, grpc).await })
-            .await;
+            () = worker.wake_idle.notified() => {}
+        }
+        let now = Instant::now();
+        let quiet_since = if open_streams() > 0 { now } else { streams.last_end.get() };
+        let idle_limit = if worker.shared.is_crowded() { CROWDED_TIME } else { IDLE_TIME };
+        // One that came during a drain is not sent away at once: it would only come back.
+        let is_draining = worker.phase.get() > born_in || born_in == Phase::Closing;
+        match sent_goaway {
+            None if is_draining || peer.surplus || now > quiet_since + idle_limit => {
+                connection.graceful_shutdown();
+                sent_goaway = Some(now);
+            }
+            // The client does not answer the GOAWAY's ping, or does not read.
+            Some(sent) if now > quiet_since.max(sent) + 4 * CLOSING_TIME => return,
+            _ => {}
+        }
     }
 }
 
-fn route(sent: &RequestHeader, uploading: bool, exchange: &mut Exchange, peer: &Peer, settled: Option<Settled>) -> Way {
-    let text = |name| sent.headers.get(name).and_then(|value| value.to_str().ok());
-    let mut headers = Vec::with_capacity(sent.headers.len());
-    headers.extend(
-        sent.headers.iter().map(|(name, value)| httparse::Header { name: name.as_str(), value: value.as_bytes() }),
-    );
-    let length = text(header::CONTENT_LENGTH).and_then(|length| length.parse().ok());
-    let request = Request {
-        method: sent.method.as_str(),
-        target: sent.uri.path_and_query().map_or("", |target| target.as_str()),
-        authority: sent
-            .uri
-            .authority()
-            .map(|authority| authority.as_str())
-            .or_else(|| text(header::HOST))
-            .unwrap_or_default(),
-        headers: &headers,
-        body: length.map_or(if uploading { Body::Streamed } else { Body::None }, Body::Length),
-        upgrade: false,
-    };
-    match exchange.decide(&request, peer, settled) {
-        Decision::Reply(reply) => Way::Reply(reply),
-        Decision::Later(pending) => Way::Later(pending),
-        Decision::Forward if lane::takes_stream(exchange, request.body) => {
-            Way::Lane(head::rewrite(&request, exchange, peer, 768))
+fn options() -> H2Options {
+    let mut options = default_h2_options();
+    options
+        .max_concurrent_streams(MOST_STREAMS)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .data_frame_budget(FRAME_BUDGET)
+        .max_send_buffer_size(SEND_BUFFER);
+    options
+}
+
+async fn serve_stream(
+    shared: &'static SharedState,
+    streams: Rc<Streams>,
+    request: http::Request<RecvStream>,
+    respond: SendResponse<Bytes>,
+    peer: Peer,
+) {
+    let (head, body) = request.into_parts();
+    let mut settled = None;
+    let mut routed = loop {
+        let routed: Result<_, Cause> =
+            with_request(&head, &body, |request| RoutedRequest::new(shared, request, &peer, settled.take()));
+        match routed {
+            Ok(Ok(routed)) => break routed,
+            Ok(Err(pending)) => settled = Some(pending.settle().await),
+            Err(cause) => {
+                streams.malformed.update(|count| count + 1);
+                break RoutedRequest::refused(shared, peer.ip, cause);
+            }
         }
-        Decision::Forward => match full::Forward::new(&request, exchange, peer, uploading) {
-            Ok(forward) => Way::Pingora(Box::new(forward)),
-            Err(_) => Way::Reply(exchange.refuse(Cause::Malformed("the request is not valid"))),
-        },
-    }
+    };
+    let mut client = Http2Client::new(head.method.clone(), body, respond);
+    drop(head);
+    routed.serve(&mut client, &mut Deadline::default()).await;
+    streams.last_end.set(Instant::now());
 }

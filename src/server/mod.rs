@@ -1,10 +1,14 @@
 //! Listeners, workers and client connections.
 
-pub mod connection;
+mod connection;
+mod http1;
 mod http2;
+mod limits;
+mod listener;
 mod preamble;
-pub mod worker;
+mod waiter;
+mod worker;
 
+pub use listener::Ports;
 #[cfg(fuzzing)]
-pub use preamble::*;
-pub use worker::Ports;
+pub use preamble::{Sniffed, proxy_header};

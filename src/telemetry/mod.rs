@@ -2,6 +2,7 @@
 
 mod access;
 pub mod metrics;
+mod per_worker;
 pub mod problems;
 mod series;
 mod sink;
@@ -10,6 +11,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 pub use access::{Entry, write_ip};
+pub use per_worker::PerWorker;
 pub use problems::Problem;
 pub use series::{BOUNDS, Series};
 pub use sink::Sink;

@@ -2,16 +2,13 @@
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::ticks;
-
-/// Failures in a row that eject a backend which does accept connections.
-const STRIKES: u32 = 3;
-const FIRST_EJECTION: Duration = Duration::from_secs(1);
-const LONGEST_EJECTION: Duration = Duration::from_secs(30);
+use super::breaker::{Breaker, Event};
+use super::outcome::{Delivery, Failure};
 
 /// A backend as discovery or the file gives it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -49,7 +46,7 @@ impl State {
 
 #[derive(Debug)]
 pub struct Backend {
-    /// Never reused, so a kept connection cannot reach the next task at the same address.
+    /// Never reused, so a keep-alive connection cannot reach the next task at the same address.
     pub id: u64,
     pub address: SocketAddr,
     /// The name to verify, if it is spoken to over TLS.
@@ -57,10 +54,11 @@ pub struct Backend {
     pub born: Instant,
     pub(super) in_flight: AtomicU32,
     listed_healthy: AtomicBool,
+    /// The [`State`] that `health_check` has found.
     check: AtomicU8,
-    strikes: AtomicU32,
-    ejections: AtomicU32,
-    ejected_until: AtomicU64,
+    breaker: Mutex<Breaker>,
+    /// The breaker is in its first state, so that the usual request takes no lock and writes no shared memory.
+    spotless: AtomicBool,
     retired: AtomicBool,
 }
 
@@ -75,19 +73,15 @@ impl Backend {
             in_flight: 0.into(),
             listed_healthy: true.into(),
             check: (if checked { State::Unchecked } else { State::Healthy } as u8).into(),
-            strikes: 0.into(),
-            ejections: 0.into(),
-            ejected_until: 0.into(),
+            breaker: Mutex::new(Breaker::SPOTLESS),
+            spotless: true.into(),
             retired: false.into(),
         }
     }
 
     pub fn state(&self, now: Instant) -> State {
         match self.checked() {
-            // Once its time is up, an ejected backend gets one request at a time until one succeeds.
-            State::Healthy if self.ejections.load(Relaxed) > 0 && (self.is_out(now) || self.in_flight() > 0) => {
-                State::Ejected
-            }
+            State::Healthy if self.is_ejected(now) => State::Ejected,
             State::Healthy if !self.listed_healthy.load(Relaxed) => State::ListedUnhealthy,
             state => state,
         }
@@ -108,23 +102,12 @@ impl Backend {
 
     /// It sent a response, whatever the status. Says whether that ended an ejection.
     pub fn answered(&self) -> bool {
-        // Read first, so that the usual case writes no shared cache line.
-        if self.strikes.load(Relaxed) == 0 {
-            return false;
-        }
-        self.strikes.store(0, Relaxed);
-        self.ejections.swap(0, Relaxed) > 0
+        !self.spotless.load(Relaxed) && self.record(Event::Answered, Instant::now())
     }
 
-    /// Counts a failure. Says whether it ejected a backend that was in service.
-    pub fn failed(&self, unreachable: bool, now: Instant) -> bool {
-        let strikes = self.strikes.fetch_add(1, Relaxed).saturating_add(1);
-        let earlier = self.ejections.load(Relaxed);
-        if (earlier > 0 && self.is_out(now)) || (earlier == 0 && !unreachable && strikes < STRIKES) {
-            return false;
-        }
-        self.ejected_until.store(ticks(now + (FIRST_EJECTION * (1 << earlier.min(8))).min(LONGEST_EJECTION)), Relaxed);
-        self.ejections.fetch_add(1, Relaxed) == 0
+    /// Counts a failure that was this backend's fault. Says whether that ejected it from service.
+    pub fn failed(&self, failure: &Failure, now: Instant) -> bool {
+        self.record(if failure.delivery == Delivery::NotConnected { Event::Unreachable } else { Event::Failed }, now)
     }
 
     pub(super) fn checked(&self) -> State {
@@ -139,7 +122,23 @@ impl Backend {
         self.listed_healthy.store(healthy, Relaxed);
     }
 
-    fn is_out(&self, now: Instant) -> bool {
-        ticks(now) < self.ejected_until.load(Relaxed)
+    /// Says whether it has left or entered service.
+    fn record(&self, event: Event, now: Instant) -> bool {
+        let mut breaker = self.breaker.lock();
+        let before = *breaker;
+        *breaker = before.after(event, now);
+        self.spotless.store(*breaker == Breaker::SPOTLESS, Relaxed);
+        before.is_in_service() != breaker.is_in_service()
+    }
+
+    fn is_ejected(&self, now: Instant) -> bool {
+        if self.spotless.load(Relaxed) {
+            return false;
+        }
+        match self.breaker.lock().at(now) {
+            Breaker::InService { .. } => false,
+            Breaker::Ejected { .. } => true,
+            Breaker::OnProbation { .. } => self.in_flight() > 0,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Connections to backends, plain or with TLS, for the express lane and for health checks.
+//! Connections to backends, plain or with TLS, for requests and for health checks.
 
 use std::io;
 use std::sync::Arc;
@@ -11,13 +11,14 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::Backend;
+use super::backend::Backend;
 use crate::config::Upstream;
+use crate::http::Cause;
 use crate::net::Stream;
 use crate::net::tls::{client_builder, crypto, trusted_roots};
 
 /// How an upstream's backends are reached.
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct Dialer(Option<Arc<ClientConfig>>);
 
 impl Dialer {
@@ -28,14 +29,18 @@ impl Dialer {
                 _ if !spec.tls.verify => {
                     builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate(algorithms)))
                 }
-                file => builder.with_root_certificates(trusted_roots(file.as_ref())),
+                file => builder.with_root_certificates(trusted_roots(file.as_ref().map(|file| &file.0[..]))),
             };
             Arc::new(builder.with_no_client_auth())
         }))
     }
 
     /// `protocol` is what TLS asks for: `http/1.1` or `h2`.
-    pub async fn connect(&self, backend: &Backend, protocol: &[u8]) -> io::Result<Stream> {
+    pub async fn connect(&self, backend: &Backend, protocol: &[u8]) -> Result<Stream, ConnectError> {
+        self.open(backend, protocol).await.map_err(|error| ConnectError { cause: cause_of(&error, backend), error })
+    }
+
+    async fn open(&self, backend: &Backend, protocol: &[u8]) -> io::Result<Stream> {
         let tcp = TcpStream::connect(backend.address).await?;
         Stream::tune(SockRef::from(&tcp));
         let Some(config) = &self.0 else { return Ok(Stream::Plain(tcp)) };
@@ -43,6 +48,30 @@ impl Dialer {
         let connector = TlsConnector::from(config.clone());
         let handshake = Box::pin(connector.with_alpn(vec![protocol.to_vec()]).connect(name, tcp));
         Ok(Stream::Tls(Box::new(handshake.await?.into())))
+    }
+}
+
+pub struct ConnectError {
+    pub cause: Cause,
+    pub error: io::Error,
+}
+
+fn cause_of(error: &io::Error, backend: &Backend) -> Cause {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(_)) => return Cause::BadCertificate,
+        Some(_) => return Cause::BadHandshake,
+        None => {}
+    }
+    if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)) {
+        return Cause::Overloaded;
+    }
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => Cause::BadHandshake,
+        io::ErrorKind::ConnectionRefused | io::ErrorKind::ConnectionReset => Cause::Refused,
+        io::ErrorKind::TimedOut => Cause::ConnectTimeout,
+        // This host has run out of ports. For IPv6 it more often means that the host has no such address at all.
+        io::ErrorKind::AddrNotAvailable if backend.address.is_ipv4() => Cause::Overloaded,
+        _ => Cause::Unroutable,
     }
 }
 

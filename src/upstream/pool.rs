@@ -10,10 +10,13 @@ use pingora_ketama::{Bucket, Continuum};
 use ring::hmac;
 use tokio::sync::Notify;
 
+use super::backend::{Backend, Endpoint};
+use super::dial::Dialer;
 use super::sticky::Cookies;
-use super::{Backend, Choice, Dialer, Endpoint, Usage};
-use crate::config::{Balance, Upstream};
+use super::usage::Usage;
+use crate::config::{Balance, Scheme, Upstream};
 use crate::discovery::Link;
+use crate::telemetry::PerWorker;
 
 /// A replay costs this many credits and each request earns one, so replays add at most a fifth.
 const REPLAY_COST: u32 = 5;
@@ -60,9 +63,9 @@ pub struct Pool {
     /// The one ECS service behind it.
     pub link: Option<Link>,
     pub(super) ring: Option<Arc<Continuum>>,
-    pub(super) cookies: Option<Cookies>,
+    cookies: Option<Cookies>,
     pub(super) zone: Option<String>,
-    pub(super) shared: Arc<Shared>,
+    pub(super) shared: Arc<PoolState>,
     starting: bool,
     /// For `task_hosts`: by task id, its position, or `None` while it is starting.
     tasks: HashMap<String, Option<usize>>,
@@ -74,8 +77,10 @@ pub struct Pool {
     hope: Option<Instant>,
 }
 
-pub(super) struct Shared {
-    pub turn: AtomicUsize,
+/// What a pool carries from table to table.
+pub(super) struct PoolState {
+    /// The position of the backend whose turn is next.
+    pub turn: PerWorker<AtomicUsize>,
     credits: AtomicU32,
     waiting: AtomicU32,
     freed: Notify,
@@ -130,7 +135,7 @@ impl Pool {
             has_names: spec.dialled().iter().any(|server| server.ip().is_none()),
             cookies: spec.sticky.as_ref().map(|sticky| Cookies::new(sticky, name, &endpoints, &context.sticky_key)),
             zone: context.zone.clone().filter(|_| spec.prefer_zone),
-            shared: previous.map_or_else(Shared::new, |old| old.shared.clone()),
+            shared: previous.map_or_else(PoolState::new, |old| old.shared.clone()),
             starting: starting || pending,
             since: previous
                 .filter(|old| old.spec.dialled() == spec.dialled())
@@ -175,12 +180,23 @@ impl Pool {
         self.tasks.get(id) == Some(&None)
     }
 
-    pub fn take_task(&self, id: &str) -> Choice {
-        self.tasks
-            .get(id)
-            .copied()
-            .flatten()
-            .map_or(Choice::None, |at| self.lease(at).map_or(Choice::Full, Choice::Taken))
+    /// `None` if it has no such task, or the task has `max_requests`.
+    pub fn take_task(&self, id: &str) -> Option<Lease> {
+        self.lease((*self.tasks.get(id)?)?)
+    }
+
+    pub fn cookie_name(&self) -> Option<&str> {
+        self.cookies.as_ref().map(Cookies::name)
+    }
+
+    /// The position of the backend that a sticky cookie's value stands for.
+    pub fn stuck(&self, value: &[u8]) -> Option<usize> {
+        self.cookies.as_ref()?.position(value)
+    }
+
+    /// The `Set-Cookie` value for a response from `lease`, unless the client `sent` that cookie.
+    pub fn set_cookie(&self, lease: &Lease, sent: Option<&[u8]>, scheme: Scheme) -> Option<String> {
+        self.cookies.as_ref()?.set_cookie(lease.at, sent, scheme)
     }
 
     /// Whether a deployment seems to be under way that will stop this backend.
@@ -213,15 +229,15 @@ impl Pool {
     }
 
     /// A place among the requests that wait for a backend, unless `limit` are waiting.
-    pub fn line_up(&self, limit: u32) -> Option<QueuePermit> {
+    pub fn enqueue(&self, limit: u32) -> Option<QueuePermit> {
         let joined =
             self.shared.waiting.fetch_update(Relaxed, Relaxed, |waiting| (waiting < limit).then(|| waiting + 1));
         joined.ok().map(|_| QueuePermit(self.shared.clone()))
     }
 
-    /// Waits until a request ends, or for `patience`.
-    pub async fn freed(&self, patience: Duration) {
-        _ = tokio::time::timeout(patience, self.shared.freed.notified()).await;
+    /// Waits until a request ends, or for `timeout`.
+    pub async fn freed(&self, timeout: Duration) {
+        _ = tokio::time::timeout(timeout, self.shared.freed.notified()).await;
     }
 
     /// Counts a request against a backend, unless it has `max_requests`.
@@ -237,10 +253,10 @@ impl Pool {
     }
 }
 
-impl Shared {
+impl PoolState {
     fn new() -> Arc<Self> {
-        // A random first turn, so that replicas do not all begin with the same backend.
-        let turn = fastrand::usize(..1 << 16).into();
+        // A random first turn, so that workers and replicas do not all begin with the same backend.
+        let turn = PerWorker::from_fn(|| fastrand::usize(..1 << 16).into());
         Arc::new(Self {
             turn,
             credits: FIRST_CREDITS.into(),
@@ -267,7 +283,7 @@ fn server_name(spec: &Upstream, endpoint: &Endpoint) -> String {
 pub struct Lease {
     pub backend: Arc<Backend>,
     pub(super) at: usize,
-    queue: Option<Arc<Shared>>,
+    queue: Option<Arc<PoolState>>,
 }
 
 impl Drop for Lease {
@@ -280,7 +296,7 @@ impl Drop for Lease {
 }
 
 /// One request that waits for a backend.
-pub struct QueuePermit(Arc<Shared>);
+pub struct QueuePermit(Arc<PoolState>);
 
 impl Drop for QueuePermit {
     fn drop(&mut self) {

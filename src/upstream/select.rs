@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::{Backend, Lease, Pool, State};
+use super::backend::{Backend, State};
+use super::pool::{Lease, Pool};
 use crate::config::Balance;
 
 /// Least-request compares this many backends, so that its cost does not grow with the pool.
@@ -28,10 +29,10 @@ pub enum Choice {
 
 impl Pool {
     /// Takes a backend in the best state that any is in. So if all look bad, they are tried anyway.
-    pub fn choose(&self, wish: Affinity<'_>, skip: impl Fn(&Backend) -> bool, now: Instant) -> Choice {
+    pub fn choose(&self, affinity: Affinity<'_>, skip: impl Fn(&Backend) -> bool, now: Instant) -> Choice {
         let state = |at: usize| (!skip(&self.backends[at])).then(|| self.backends[at].state(now));
         let count = self.backends.len();
-        let start = self.shared.turn.load(Relaxed).checked_rem(count).unwrap_or(0);
+        let start = self.shared.turn.own().load(Relaxed).checked_rem(count).unwrap_or(0);
         let in_turn = || (start..count).chain(0..start);
         let mut best = None;
         for state in in_turn().filter_map(state) {
@@ -44,10 +45,10 @@ impl Pool {
         // Another thread may change a state meanwhile. Better is welcome.
         let fits = |at: &usize| state(*at).is_some_and(|state| state as u8 <= best as u8);
 
-        if let Some(at) = wish.cookie.and_then(|cookie| self.stuck(cookie)).filter(fits) {
+        if let Some(at) = affinity.cookie.and_then(|cookie| self.stuck(cookie)).filter(fits) {
             return self.lease(at).map_or(Choice::Full, Choice::Taken);
         }
-        if let Some(at) = wish.hash_key.and_then(|key| self.hashed(key, fits)) {
+        if let Some(at) = affinity.hash_key.and_then(|key| self.hashed(key, fits)) {
             return self.lease(at).map_or(Choice::Full, Choice::Taken);
         }
         let has_room =
@@ -58,7 +59,7 @@ impl Pool {
         match chosen.and_then(|at| self.lease(at)) {
             Some(lease) => {
                 if count > 1 {
-                    self.shared.turn.store(lease.at + 1, Relaxed);
+                    self.shared.turn.own().store(lease.at + 1, Relaxed);
                 }
                 Choice::Taken(lease)
             }

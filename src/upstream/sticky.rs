@@ -9,8 +9,8 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ring::{digest, hmac};
 
-use super::{Endpoint, Lease, Pool};
-use crate::config::Sticky;
+use super::backend::Endpoint;
+use crate::config::{Scheme, Sticky};
 
 pub(super) struct Cookies {
     name: String,
@@ -37,24 +37,19 @@ impl Cookies {
             values,
         }
     }
-}
 
-impl Pool {
-    pub fn cookie_name(&self) -> Option<&str> {
-        self.cookies.as_ref().map(|cookies| cookies.name.as_str())
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
-    /// The position of the backend that a cookie's value stands for.
-    pub fn stuck(&self, value: &[u8]) -> Option<usize> {
-        self.cookies.as_ref()?.positions.get(value).copied()
+    pub fn position(&self, value: &[u8]) -> Option<usize> {
+        self.positions.get(value).copied()
     }
 
-    /// The `Set-Cookie` value for a response from `lease`, unless the client `sent` that cookie.
-    pub fn set_cookie(&self, lease: &Lease, sent: Option<&[u8]>, secure: bool) -> Option<String> {
-        let cookies = self.cookies.as_ref()?;
-        let value = cookies.values.get(lease.at).filter(|value| Some(value.as_bytes()) != sent)?;
-        let max_age = cookies.max_age.map(|seconds| format!("; Max-Age={seconds}")).unwrap_or_default();
-        let secure = if secure { "; Secure" } else { "" };
-        Some(format!("{}={value}; Path=/; HttpOnly; SameSite=Lax{max_age}{secure}", cookies.name))
+    pub fn set_cookie(&self, position: usize, sent: Option<&[u8]>, scheme: Scheme) -> Option<String> {
+        let value = self.values.get(position).filter(|value| Some(value.as_bytes()) != sent)?;
+        let max_age = self.max_age.map(|seconds| format!("; Max-Age={seconds}")).unwrap_or_default();
+        let secure = if scheme == Scheme::Https { "; Secure" } else { "" };
+        Some(format!("{}={value}; Path=/; HttpOnly; SameSite=Lax{max_age}{secure}", self.name))
     }
 }

@@ -45,9 +45,10 @@ fn idle_backends_take_turns_and_a_busy_one_is_passed_over() {
 fn an_ejection_doubles_and_ends_with_one_probe() {
     let (pool, start) = (pool_of(&Upstream::default(), [endpoint(1)], None), Instant::now());
     let (backend, at) = (&pool.backends[0], |millis| start + Duration::from_millis(millis));
-    assert_eq!([(); 3].map(|()| backend.failed(false, start)), [false, false, true]);
+    let failure = Failure::new(crate::http::Cause::Terminated, Delivery::Unknown);
+    assert_eq!([(); 3].map(|()| backend.failed(&failure, start)), [false, false, true]);
     assert_eq!([backend.state(at(900)), backend.state(at(1100))], [State::Ejected, State::Healthy]);
-    backend.failed(false, at(1100));
+    backend.failed(&failure, at(1100));
     assert_eq!([backend.state(at(3000)), backend.state(at(3200))], [State::Ejected, State::Healthy]);
     let probe = take(&pool, Affinity::default(), at(3200));
     assert_eq!(backend.state(at(3200)), State::Ejected);

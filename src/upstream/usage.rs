@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use super::{Backend, ticks};
+use super::backend::Backend;
+use super::clock::ticks;
 
 /// How long ECS may take to stop the tasks of a service that is put to sleep. One that is woken at once may keep them.
 const DOZING: Duration = Duration::from_secs(5);

@@ -35,7 +35,8 @@ pub struct Advice {
 
 impl Ca {
     pub fn new(settings: &Acme) -> Self {
-        let fetcher = Fetcher::new(trusted_roots(settings.ca_file.as_ref()), Duration::from_secs(30));
+        let fetcher =
+            Fetcher::new(trusted_roots(settings.ca_file.as_ref().map(|file| &file.0[..])), Duration::from_secs(30));
         Self {
             http: Http { fetcher, retry_after: Arc::default() },
             directory: settings.directory().to_owned(),

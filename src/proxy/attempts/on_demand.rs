@@ -1,0 +1,39 @@
+//! Holds a request for an upstream that runs on demand, while no task is ready.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::history::{Attempts, Next, WaitReason};
+use crate::filters::{Exchange, on_demand};
+use crate::http::Cause;
+use crate::upstream::Pool;
+
+const MOST_HELD: u32 = 1000;
+/// How often a held request looks for a task, and how often it tries one that does not listen yet.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const CONNECT_INTERVAL: Duration = Duration::from_millis(300);
+
+/// For a request that has found no backend. `None` unless it may wait for one.
+pub fn hold(attempts: &mut Attempts, exchange: &Exchange, pool: &Arc<Pool>, now: Instant) -> Option<Next> {
+    let demand = exchange.forwarding.demand.as_ref()?;
+    let timeout = pool.usage().patience()?;
+    // A task refuses connections for a moment after it starts, and after it is told to stop.
+    let was_refused = matches!(
+        attempts.last_failure,
+        Some(Cause::Refused | Cause::Terminated | Cause::Unroutable | Cause::ConnectTimeout)
+    );
+    let is_asleep = pool.backends.iter().all(|backend| pool.usage().is_dozing(backend, now));
+    if !is_asleep && (!was_refused || pool.link.is_none()) {
+        return None;
+    }
+    on_demand::request_scale_up(exchange, pool);
+    if demand.page_load {
+        return Some(Next::Fail(Cause::Starting));
+    }
+    attempts.start_over();
+    Some(match attempts.wait(pool, WaitReason::Backend, MOST_HELD, now) {
+        None => Next::Fail(Cause::Overloaded),
+        Some(_) if now >= exchange.started + timeout => Next::Fail(Cause::Starting),
+        Some(_) => Next::Wait(pool.clone(), if is_asleep { LOOK_INTERVAL } else { CONNECT_INTERVAL }),
+    })
+}

@@ -1,0 +1,103 @@
+//! The forwarder: has a backend serve a request, in any pairing of protocols, and tries again where that is safe.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+
+use super::attempts::{self, Attempts, Next, Verdict};
+use super::codec::{BackendStream, Client, Purpose};
+use super::download::{Download, Ending};
+use super::pump::WaitsFor;
+use super::stall::{self, Standing};
+use super::tunnel;
+use super::upload::Upload;
+use crate::filters::{Exchange, Timeouts};
+use crate::http::{Cause, RequestHead};
+use crate::net::Deadline;
+use crate::upstream::{Backend, Delivery, Failure};
+
+/// `Ok` means that the client has the whole response. After an error it may have a part.
+pub async fn forward(
+    client: &mut impl Client,
+    deadline: &mut Deadline,
+    exchange: &mut Exchange,
+    head: &RequestHead,
+) -> Result<(), Cause> {
+    let mut forwarder =
+        Forwarder { client, deadline, exchange, head, attempts: Attempts::default(), upload: Upload::default() };
+    loop {
+        let backend = forwarder.next_backend().await?;
+        let failure = forwarder.attempt(&backend).await.err();
+        let can_resend = forwarder.upload.rewind();
+        match attempts::finish(&mut forwarder.attempts, forwarder.exchange, failure, can_resend) {
+            Verdict::Done => return Ok(()),
+            Verdict::Retry => {}
+            Verdict::GiveUp(cause) => return Err(cause),
+        }
+    }
+}
+
+struct Forwarder<'a, C> {
+    client: &'a mut C,
+    deadline: &'a mut Deadline,
+    exchange: &'a mut Exchange,
+    head: &'a RequestHead,
+    attempts: Attempts,
+    upload: Upload,
+}
+
+impl<C: Client> Forwarder<'_, C> {
+    async fn next_backend(&mut self) -> Result<Arc<Backend>, Cause> {
+        loop {
+            match attempts::next(&mut self.attempts, self.exchange) {
+                Next::Try(backend) => return Ok(backend),
+                Next::Wait(pool, pause) => Box::pin(pool.freed(pause)).await,
+                Next::Fail(cause) => return Err(cause),
+            }
+            if poll_fn(|cx| Poll::Ready(stall::has_client_left(cx, self.client, self.exchange))).await {
+                return Err(Cause::ClientClosed);
+            }
+        }
+    }
+
+    async fn attempt(&mut self, backend: &Arc<Backend>) -> Result<(), Failure> {
+        let pool = self.exchange.pool().ok_or(Failure::new(Cause::NoBackend, Delivery::NotConnected))?;
+        let needs_probe = !self.head.method.is_idempotent() && pool.may_stop_soon(backend, self.exchange.started);
+        let purpose = if self.head.upgrade.is_some() { Purpose::Upgrade } else { Purpose::Request };
+        let mut stream = BackendStream::connect(pool, backend, purpose, Timeouts::of(self.exchange).connect).await?;
+        let mut begun = stream.send_head(self.head);
+        if needs_probe && begun.is_ok() {
+            begun = Box::pin(stream.probe()).await;
+        }
+        let ending = match begun {
+            Ok(()) => self.transfer(&mut stream).await,
+            Err(cause) => Err(cause),
+        };
+        match ending {
+            Ok(Ending::Complete) => stream.release(backend),
+            Ok(Ending::Upgraded) => Box::pin(tunnel::run(self.client, &mut stream, self.deadline, self.exchange)).await,
+            Err(cause) => return Err(stream.fail(cause)),
+        }
+        Ok(())
+    }
+
+    /// The request goes up while the response comes down. A response that ends first ends the request too.
+    async fn transfer(&mut self, stream: &mut BackendStream) -> Result<Ending, Cause> {
+        let mut download = Download::default();
+        self.deadline.restart();
+        poll_fn(|cx| {
+            self.upload.poll(cx, self.client.io(), stream, self.exchange)?;
+            download.pump.owns_source = self.upload.waits_for() == WaitsFor::Nobody;
+            if let Poll::Ready(ending) = download.poll(cx, stream, self.client, self.exchange, &mut self.attempts) {
+                return Poll::Ready(ending);
+            }
+            let standing = Standing {
+                upload: self.upload.waits_for(),
+                download: download.waits_for(),
+                progress: self.upload.progress() + download.pump.progress,
+            };
+            stall::poll(cx, self.deadline, self.client, self.exchange, &standing).map(Err)
+        })
+        .await
+    }
+}

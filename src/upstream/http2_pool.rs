@@ -1,0 +1,148 @@
+//! One worker's connections to HTTP/2 backends, each of which many requests share.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use h2::client::{Builder, SendRequest};
+
+use super::backend::Backend;
+use super::dial::Dialer;
+use super::http1_pool::IDLE_TIMEOUT;
+use crate::http::Cause;
+use crate::net::{BufferedConn, WriteCoalescer};
+
+/// On one connection, unless the backend allows fewer.
+const MOST_STREAMS: u32 = 100;
+/// How much of one response may wait in memory for a client that does not read.
+const STREAM_WINDOW: u32 = 512 << 10;
+/// With any less, a few paused streams would use it up and stop all the others.
+const CONNECTION_WINDOW: u32 = MOST_STREAMS * STREAM_WINDOW;
+const LARGEST_HEAD: u32 = 1 << 20;
+
+thread_local! {
+    /// By the backend's id.
+    static OPEN: RefCell<HashMap<u64, Connections>> = RefCell::default();
+}
+
+struct Connections {
+    backend: Arc<Backend>,
+    open: Vec<Connection>,
+    /// Held while a connection is opened, so that a burst of requests shares it.
+    opening: Arc<tokio::sync::Mutex<()>>,
+}
+
+struct Connection {
+    sender: SendRequest<Bytes>,
+    /// Whether it is to take no more requests. Each [`Slot`] holds a clone, so this also counts the streams.
+    retired: Arc<AtomicBool>,
+    idle_since: Option<Instant>,
+}
+
+/// Room for one request on a connection.
+pub struct Slot {
+    pub sender: SendRequest<Bytes>,
+    retired: Arc<AtomicBool>,
+}
+
+impl Slot {
+    /// The connection finishes its streams and takes no more.
+    pub fn retire_connection(&self) {
+        self.retired.store(true, Relaxed);
+    }
+}
+
+/// A slot on a connection that is open.
+pub fn take(backend: &Backend) -> Option<Slot> {
+    OPEN.with_borrow_mut(|all| all.get_mut(&backend.id)?.open.iter_mut().find_map(Connection::take))
+}
+
+/// A slot on a new connection.
+pub async fn open(dialer: &Dialer, backend: &Arc<Backend>) -> Result<Slot, Cause> {
+    let opening = with_connections(backend, |connections| connections.opening.clone());
+    let _opening = opening.lock().await;
+    if let Some(slot) = take(backend) {
+        return Ok(slot);
+    }
+    let sender = handshake(dialer, backend).await?;
+    let retired = Arc::<AtomicBool>::default();
+    let slot = Slot { sender: sender.clone(), retired: retired.clone() };
+    with_connections(backend, |connections| connections.open.push(Connection { sender, retired, idle_since: None }));
+    Ok(slot)
+}
+
+/// Lets go of the connections that are idle for too long or can take no more. Each closes with its last stream.
+pub fn sweep() {
+    let now = Instant::now();
+    OPEN.with_borrow_mut(|all| {
+        all.retain(|_, connections| {
+            connections.open.retain_mut(|connection| connection.is_usable() && !connection.has_expired(now));
+            let is_opening = Arc::strong_count(&connections.opening) > 1;
+            (is_opening || !connections.open.is_empty()) && !connections.backend.is_retired()
+        });
+    });
+}
+
+fn with_connections<T>(backend: &Arc<Backend>, work: impl FnOnce(&mut Connections) -> T) -> T {
+    let none = || Connections { backend: backend.clone(), open: Vec::new(), opening: Arc::default() };
+    OPEN.with_borrow_mut(|all| work(all.entry(backend.id).or_insert_with(none)))
+}
+
+/// Waits for the backend's settings. So no request goes to a server that has not accepted the connection yet, or
+/// past the number of streams that it allows.
+async fn handshake(dialer: &Dialer, backend: &Backend) -> Result<SendRequest<Bytes>, Cause> {
+    let stream = dialer.connect(backend, b"h2").await.map_err(|failed| failed.cause)?;
+    let mut builder = Builder::new();
+    builder
+        .enable_push(false)
+        .initial_max_send_streams(0)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_header_list_size(LARGEST_HEAD)
+        // These two guard against a hostile peer by closing the connection. Here a client that cancels or pauses
+        // its own requests could set them off, and would fail everybody else's.
+        .max_local_error_reset_streams(None)
+        .data_frame_budget(usize::MAX / 2);
+    let cause_of = |error: h2::Error| if error.is_io() { Cause::Terminated } else { Cause::BadResponse };
+    let io = WriteCoalescer::new(BufferedConn::new(stream));
+    let (sender, mut connection) = builder.handshake(io).await.map_err(cause_of)?;
+    poll_fn(|cx| match Pin::new(&mut connection).poll(cx) {
+        Poll::Ready(ended) => Poll::Ready(Err(ended.map_or_else(cause_of, |()| Cause::Terminated))),
+        Poll::Pending if connection.max_concurrent_send_streams() > 0 => Poll::Ready(Ok(())),
+        Poll::Pending => Poll::Pending,
+    })
+    .await?;
+    tokio::spawn(connection);
+    Ok(sender)
+}
+
+impl Connection {
+    fn take(&mut self) -> Option<Slot> {
+        let limit = self.sender.current_max_send_streams().min(MOST_STREAMS as usize);
+        if self.streams() >= limit || !self.is_usable() {
+            return None;
+        }
+        self.idle_since = None;
+        Some(Slot { sender: self.sender.clone(), retired: self.retired.clone() })
+    }
+
+    fn streams(&self) -> usize {
+        Arc::strong_count(&self.retired) - 1
+    }
+
+    /// It is not, once it has failed or the backend has sent GOAWAY.
+    fn is_usable(&mut self) -> bool {
+        let ready = self.sender.poll_ready(&mut Context::from_waker(Waker::noop()));
+        matches!(ready, Poll::Ready(Ok(()))) && !self.retired.load(Relaxed)
+    }
+
+    fn has_expired(&mut self, now: Instant) -> bool {
+        self.streams() == 0 && now >= *self.idle_since.get_or_insert(now) + IDLE_TIMEOUT
+    }
+}
