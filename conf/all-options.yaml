@@ -2,7 +2,7 @@
 # Values can come from the environment, as `admin.address` does here.
 
 threads: 2 # default: the CPUs that the container may use
-express: true # false: all but upgrades go through pingora-proxy
+express: true # false: requests without a body go through pingora-proxy
 max_connections: 20000 # past this, requests get 503; default: what the descriptor limit allows
 resolvers: ["127.0.0.1:53"] # default: the system's
 access_log: stdout # or none, or a path
@@ -14,7 +14,7 @@ listeners:
   - address: 0.0.0.0:8080
     proxy_protocol: false # true: v1 or v2 is required
     trusted_proxies: [192.0.2.0/24] # whose X-Forwarded-* are believed
-    scheme: http # https where the NLB ends TLS
+    scheme: http # https where the NLB terminates TLS
     redirect_to_https: false # true: plain HTTP gets a redirect to the same URL
   - address: 0.0.0.0:8443
     tls: true # with `certificates` or `acme`
@@ -141,7 +141,7 @@ upstreams:
     slow_start: 30s
     retries: 2 # 0 switches them off
     max_requests: 200 # at once, for each backend
-    health_check: {path: /healthz, interval: 5s, timeout: 2s, status: [200-299]}
+    health_check: {tcp: false, path: /healthz, interval: 5s, timeout: 2s, status: [200-299]}
   web:
     ecs: {cluster: prod, service: web, container: app}
     sticky: {cookie: web, ttl: 1h}
@@ -179,6 +179,7 @@ routes:
   - host: app.example.com
     split: [{upstream: web, weight: 9}, {upstream: legacy, weight: 1}]
     compress: true
+    upgrades: [SPDY/3.1] # beside WebSocket
     auth: staff
 
   - host: app.example.com

@@ -4,7 +4,7 @@
 listeners:
   - address: 0.0.0.0:8080
     proxy_protocol: true # switch on PROXY v2 in the target group too
-    scheme: https # the NLB ends TLS
+    scheme: https # the NLB terminates TLS
 
 discovery:
   ecs: {clusters: [prod]}

@@ -2,7 +2,7 @@
 # Tag any other service under example.com with berthgate.auth=staff.
 
 listeners:
-  - {address: "0.0.0.0:8080", scheme: https} # the NLB ends TLS
+  - {address: "0.0.0.0:8080", scheme: https} # the NLB terminates TLS
 
 state: s3://my-bucket/berthgate # so that only one replica refreshes a token
 

@@ -1,5 +1,5 @@
 locals {
-  # The NLB ends TLS with a certificate from ACM, and berthgate with those from ACME.
+  # The NLB terminates TLS with a certificate from ACM, and berthgate with those from ACME.
   acm   = var.certificate_arn != ""
   acme  = length(var.acme_domains) > 0
   https = local.acm || local.acme

@@ -270,7 +270,7 @@ variable "eip_allocation_ids" {
 }
 
 variable "certificate_arn" {
-  description = "An ACM certificate. The NLB then ends TLS on port 443, and closes port 80."
+  description = "An ACM certificate. The NLB then terminates TLS on port 443, and closes port 80."
   type        = string
   default     = ""
   nullable    = false

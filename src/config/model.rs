@@ -19,7 +19,7 @@ use super::{
 pub struct Config {
     /// Worker threads. Default: the CPUs that the container may use.
     pub threads: Option<NonZeroU32>,
-    /// `false` sends everything but upgrades through pingora-proxy.
+    /// `false` sends the requests that pingora-proxy can serve through it: idempotent ones without a body.
     pub express: bool,
     /// Client connections past which requests get 503. Default: what the descriptor limit allows.
     pub max_connections: Option<NonZeroU32>,
@@ -108,7 +108,7 @@ pub struct Listener {
     pub proxy_protocol: bool,
     /// Networks whose `X-Forwarded-*` headers are believed.
     pub trusted_proxies: Vec<Cidr>,
-    /// What the client spoke: `https` where the NLB ends TLS.
+    /// What the client spoke: `https` where the NLB terminates TLS.
     pub scheme: Scheme,
     /// End TLS here, with `certificates` or `acme`.
     pub tls: bool,

@@ -107,15 +107,10 @@ impl Pump {
         from: &mut impl Source,
         to: &mut impl Sink,
     ) -> Poll<Result<bool, BodyError>> {
-        let Some((source, left)) = from.raw_body() else { return Poll::Ready(Ok(false)) };
         if self.splice.holds_bytes() {
-            let drained = self.splice.poll_drain(cx, to.raw_socket(*left).ok_or(BodyError::Write)?);
-            self.blocked = drained.is_pending();
-            if self.blocked && self.owns_source && *left >= WORTH_UNWATCHING {
-                self.splice.unwatch(source).or(Err(BodyError::Read))?;
-            }
-            return drained.map(|drained| drained.and(Ok(true)).or(Err(BodyError::Write)));
+            return self.poll_drain(cx, from, to).map_ok(|()| true);
         }
+        let Some((source, left)) = from.raw_body() else { return Poll::Ready(Ok(false)) };
         if *left < WORTH_SPLICING || to.raw_socket(*left).is_none() {
             self.splice.watch(source).or(Err(BodyError::Read))?;
             return Poll::Ready(Ok(false));
@@ -130,5 +125,23 @@ impl Pump {
             }
             Ok(None) => Poll::Ready(Ok(false)),
         }
+    }
+
+    /// Sends some of the bytes that the kernel holds for the sink.
+    fn poll_drain(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut impl Source,
+        to: &mut impl Sink,
+    ) -> Poll<Result<(), BodyError>> {
+        let drained = self.splice.poll_drain(cx, to.raw_socket(0).ok_or(BodyError::Write)?);
+        self.blocked = drained.is_pending();
+        if self.blocked
+            && self.owns_source
+            && let Some((source, WORTH_UNWATCHING..)) = from.raw_body()
+        {
+            self.splice.unwatch(source).or(Err(BodyError::Read))?;
+        }
+        drained.map(|drained| drained.and(Ok(())).or(Err(BodyError::Write)))
     }
 }

@@ -76,7 +76,9 @@ fn unfold(bytes: &[u8]) -> Option<(Vec<u8>, usize)> {
         // The status line cannot be continued.
         if number > 1 && matches!(line[0], b' ' | b'\t') {
             folded = true;
-            head.truncate(head.trim_ascii_end().len());
+            head.pop();
+            head.pop_if(|byte| *byte == b'\r');
+            while head.pop_if(|byte| matches!(byte, b' ' | b'\t')).is_some() {}
             head.push(b' ');
             head.extend(line.iter().skip_while(|byte| matches!(byte, b' ' | b'\t')));
             continue;
