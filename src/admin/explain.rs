@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::view;
 use crate::filters::{self, SharedState};
 use crate::http::{Body, Request, Version, path};
-use crate::router::{Kind, Route};
+use crate::router::Route;
 use crate::telemetry::{Problem, problems};
 use crate::upstream::State;
 use crate::{certs, config};
@@ -81,14 +81,13 @@ impl Explanation {
                 }
                 _ => (route.name.clone(), passed_over(route, &path, &request)),
             });
-        let reason = match taken.map(|route| (host_match(route, &host).unwrap_or_default(), route.spec().path_label()))
-        {
+        let alias = taken.and_then(|route| route.attributes.alias.as_ref());
+        let matched = taken.map(|route| (host_match(route, &host).unwrap_or_default(), route.spec().path_label()));
+        let reason = match (alias, matched) {
             _ if !shared.is_ready() => "berthgate is not ready, so the request gets 503".to_owned(),
-            _ if matches!(taken.map(|route| &route.kind), Some(Kind::Preview { .. })) => {
-                "the host's first label names this preview".to_owned()
-            }
-            Some((host, label)) => format!("{host}, and {label} is its best match for {path}"),
-            None => "no route takes this host and path, so the request gets 404".to_owned(),
+            (Some(alias), _) => format!("the host's first label names this {}", alias.noun),
+            (None, Some((host, label))) => format!("{host}, and {label} is its best match for {path}"),
+            (None, None) => "no route takes this host and path, so the request gets 404".to_owned(),
         };
         let concerns = |problem: &Problem| match taken {
             Some(route) => {

@@ -110,12 +110,12 @@ impl Route {
                 .chain(when.cookie.keys().map(|name| format!("cookie {name}")))
                 .chain(when.query.keys().map(|name| format!("query {name}")))
         });
-        let action = match () {
-            () if matches!(route.kind, router::Kind::Preview { .. }) => "preview",
-            () if route.targets.len() > 1 || spec.split.is_some() => "split",
-            () if spec.redirect.is_some() => "redirect",
-            () if spec.respond.is_some() => "respond",
-            () => "upstream",
+        let action = match &route.attributes.alias {
+            Some(alias) => alias.noun,
+            None if route.targets.len() > 1 || spec.split.is_some() => "split",
+            None if spec.redirect.is_some() => "redirect",
+            None if spec.respond.is_some() => "respond",
+            None => "upstream",
         };
         Self {
             name: route.name.clone(),

@@ -12,6 +12,7 @@ mod identity;
 mod jwt;
 mod oidc;
 mod provider;
+pub mod signed_cookie;
 mod visit;
 
 use std::collections::BTreeMap;

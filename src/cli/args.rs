@@ -63,7 +63,7 @@ pub enum Command {
         #[command(flatten)]
         admin: Remote,
     },
-    /// QueuePermit another proxy's configuration into berthgate's.
+    /// Turn another proxy's configuration into berthgate's.
     #[command(subcommand)]
     Import(Import),
     /// Print the smallest IAM policy that a configuration needs.

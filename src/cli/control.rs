@@ -1,4 +1,4 @@
-//! KeyedMutex each change of the configuration or the inventory into the next table.
+//! Turns each change of the configuration or the inventory into the next table.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -113,7 +113,7 @@ impl Control {
 
     pub fn rebuild(&mut self) {
         // In this order, so that readiness waits for the clusters that instances have just led to.
-        self.discovery.follow(&self.config);
+        self.discovery.follow(&self.config, &Services::watches(&self.config));
         let board = &self.discovery.board;
         let (inventory, old) = (board.inventory(), self.shared.table.load_full());
         let inputs = Inputs {
@@ -122,9 +122,10 @@ impl Control {
             filter: &self.filter,
             context: &self.context,
             restored: &self.restored,
-            door: self.services.door(),
+            extensions: &self.services.extensions(&self.config, &inventory),
         };
         let table = Arc::new(old.next(&inputs));
+        table.activate(&Services::start_timeouts(&table));
         self.shared.table.store(table.clone());
         old.hand_over(&table);
         self.checks.follow(table.pools.values());

@@ -1,6 +1,8 @@
 //! The background work that a configuration switches on: certificate files, ACME, task records, previews and wake.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -9,11 +11,12 @@ use crate::aws::Aws;
 use crate::certs::acme::{self, Wanted};
 use crate::certs::{self, Certificate};
 use crate::config::{Acme, Config, Host, TaskHosts};
+use crate::controllers::dns_records;
 use crate::controllers::previews::Previews;
 use crate::controllers::wake::Wake;
-use crate::discovery::{Filter, InventoryStore, records};
+use crate::discovery::{Filter, Inventory, InventoryStore, TaskWatch};
 use crate::filters::SharedState;
-use crate::router::{InternalEndpoint, Table};
+use crate::router::{Extension, Table};
 use crate::telemetry::problems;
 
 /// Dropping a set ends its tasks. Each is started anew only when its own settings change.
@@ -59,8 +62,10 @@ impl Services {
         }
         let recorded: Vec<_> = config.task_hosts.iter().filter(|hosts| hosts.records.is_some()).cloned().collect();
         if self.records.0 != recorded {
-            let keepers =
-                recorded.iter().map(|hosts| records::keep(aws.clone(), board.clone(), hosts.clone())).collect();
+            let keepers = recorded
+                .iter()
+                .map(|hosts| dns_records::tasks::keep(aws.clone(), board.clone(), hosts.clone()))
+                .collect();
             self.records = (recorded, keepers);
             problems::forget(|owner| owner.starts_with("tasks:"));
         }
@@ -78,8 +83,19 @@ impl Services {
         }
     }
 
-    pub fn door(&self) -> Option<&InternalEndpoint> {
-        self.previews.as_ref().map(|previews| &previews.door)
+    /// The tasks outside services that the controllers need discovery to follow.
+    pub fn watches(config: &Config) -> Vec<TaskWatch> {
+        Previews::watch(config).into_iter().collect()
+    }
+
+    /// What the controllers add to the next table.
+    pub fn extensions(&self, config: &Config, inventory: &Inventory) -> Vec<Extension> {
+        self.previews.iter().filter_map(|previews| previews.routes(config, inventory)).collect()
+    }
+
+    /// The upstreams that the controllers run on demand, each with how long a request waits for a task.
+    pub fn start_timeouts(table: &Table) -> BTreeMap<&str, Duration> {
+        Wake::start_timeouts(table).chain(Previews::start_timeouts(table)).collect()
     }
 
     pub async fn finish(self) {
@@ -88,7 +104,7 @@ impl Services {
 
     /// Tells each of them what is routed now.
     pub fn follow(&self, table: &Table) {
-        self.wake.follow(table.pools.values(), table.config.defaults.plain().1.wake.is_some());
+        self.wake.follow(table);
         self.previews.iter().for_each(|previews| previews.follow(table));
         let Some((settings, _)) = &self.acme else { return };
         let files = self.shared.certificates.all().into_iter().filter(|(source, _)| *source == "file");

@@ -9,6 +9,8 @@ mod model;
 pub mod node;
 mod previews;
 mod route;
+#[cfg(fuzzing)]
+pub mod sandbox;
 mod schema;
 mod secret;
 pub mod tags;

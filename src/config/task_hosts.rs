@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::fault::refuse;
 use super::validate::aws_name;
-use super::{Fault, Host, https};
+use super::{Fault, Host, Upstream, https};
 
 /// Give one of `service` and `family`.
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
@@ -40,6 +40,18 @@ impl TaskHosts {
 
     pub fn wildcard(&self) -> Host {
         self.domain.wildcard()
+    }
+
+    /// Its upstream: `defaults`, without the options that choose among backends or scale them.
+    pub fn upstream(&self, defaults: Upstream) -> Upstream {
+        Upstream {
+            port: self.port.or(defaults.port),
+            sticky: None,
+            wake: None,
+            health_check: None,
+            balance: Default::default(),
+            ..defaults
+        }
     }
 
     /// The id in `host`, if that is a task's name in this domain.

@@ -11,7 +11,7 @@ pub const MAX_FILE: usize = 4 << 20;
 /// Reads a file, but never more than it takes for [`decode`] to refuse it.
 pub fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
     #[cfg(fuzzing)]
-    crate::fuzz::confine(path.as_ref())?;
+    super::sandbox::confine(path.as_ref())?;
     let mut bytes = Vec::new();
     std::fs::File::open(path)?.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes)?;
     Ok(bytes)

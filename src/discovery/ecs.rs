@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 use aws_sdk_ecs::types::{DesiredStatus, Failure, ServiceField, TaskField};
 
 use super::ecs_task::{Lookups, service};
-use super::previews::Member;
+
 use super::store::put;
 use super::{
-    Cluster, Description, InventoryStore, Rhythm, Round, Source, all_pages, family, list_tasks, millis, own_tags,
+    Cluster, Description, InventoryStore, Rhythm, Round, Source, Task, all_pages, family, list_tasks, millis, own_tags,
     short_name,
 };
 use crate::aws::{self, Aws};
@@ -124,7 +124,9 @@ impl Watcher {
 
     async fn describe_group(&mut self, asked: &[String], round: &mut Round) -> Vec<String> {
         let (mut described, mut unknown) = (Vec::new(), Vec::new());
-        let tags = self.board.has_previews(&self.name).then(|| vec![TaskField::Tags]);
+        let watches = self.board.watches(&self.name);
+        let membership = |task: &_| watches.iter().find_map(|watch| (watch.membership)(task));
+        let tags = if watches.is_empty() { None } else { Some(vec![TaskField::Tags]) };
         for batch in asked.chunks(100) {
             let answer = self.aws.call("ecs:DescribeTasks", |aws| {
                 let request = aws.ecs.describe_tasks().cluster(&self.name).set_include(tags.clone());
@@ -151,12 +153,15 @@ impl Watcher {
             }
             !stopped
                 && (service(task).is_some()
-                    || Member::of(task).is_some()
+                    || membership(task).is_some()
                     || task.task_definition_arn().is_some_and(|arn| families.contains(family(arn))))
         });
         self.lookups.complete(&self.aws, &self.name, &described, round).await;
-        let tasks = described.iter().filter_map(|task| self.lookups.task(short_name(&self.name), task));
-        self.cluster.tasks.extend(tasks.map(|task| (task.id.clone(), task)));
+        for description in &described {
+            if let Some(task) = self.lookups.task(short_name(&self.name), description) {
+                self.cluster.tasks.insert(task.id.clone(), Task { membership: membership(description), ..task });
+            }
+        }
         unknown
     }
 

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use aws_sdk_ecs::types::{self as sdk, HealthStatus, NetworkMode, TransportProtocol};
 
-use super::previews::Member;
 use super::{Link, Mapping, Round, Status, Task, short_name};
 use crate::aws::Aws;
 
@@ -93,7 +92,7 @@ impl Lookups {
             bridged,
             zone: task.availability_zone.clone(),
             revision: task.task_definition_arn().map(|arn| short_name(arn).to_owned()),
-            preview: Member::of(task),
+            membership: None,
             status,
         })
     }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::previews::Member;
 use crate::config::TaskHosts;
 use crate::config::tags::Tags;
 
@@ -19,12 +18,6 @@ pub struct Inventory {
     pub names: BTreeMap<String, Vec<SocketAddr>>,
     /// Tasks that ECS is stopping, whoever still lists them.
     pub stopped: BTreeSet<String>,
-    /// By task, the ports of previews that have accepted a connection from this replica.
-    #[serde(skip)]
-    pub listening: BTreeMap<String, BTreeSet<u16>>,
-    /// By launch of a preview, how many of its tasks were jobs and have ended well.
-    #[serde(skip)]
-    pub finished: BTreeMap<(u64, u16), usize>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -85,8 +78,21 @@ pub struct Task {
     /// The id of its network interface, in awsvpc mode.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub interface: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub preview: Option<Member>,
+    /// Set for a task that a [`TaskWatch`](super::TaskWatch) has picked. Format 1 of the snapshot fixes its key.
+    #[serde(rename = "preview", default, skip_serializing_if = "Option::is_none")]
+    pub membership: Option<Membership>,
+}
+
+/// Places a task in a named group of tasks that belong to no service.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Membership {
+    pub name: String,
+    /// When its launch began, in milliseconds since 1970, and a random number. Zeros if that is unknown.
+    pub launch: (u64, u16),
+    /// How many tasks that launch has.
+    pub size: usize,
+    /// In milliseconds since 1970.
+    pub created: i64,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

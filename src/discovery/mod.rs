@@ -12,18 +12,17 @@ mod events;
 mod filter;
 mod inventory;
 mod lookups;
-pub mod previews;
-pub mod records;
+
 mod round;
 pub mod snapshot;
 mod store;
-pub mod upkeep;
+mod task_watch;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub use assemble::{Fleet, Service};
-pub use ecs_task::own_address;
+pub use ecs_task::{own_address, service as service_of};
 pub use events::Listener as EventListener;
 pub use filter::Filter;
 pub use inventory::*;
@@ -31,6 +30,7 @@ pub use lookups::TaskLookups;
 pub use round::list_tasks;
 use round::{Rhythm, Round, all_pages};
 pub use store::{InventoryStore, Source};
+pub use task_watch::TaskWatch;
 use tokio::task::AbortHandle;
 
 use crate::aws::Aws;
@@ -50,8 +50,8 @@ impl Discovery {
     }
 
     /// Call this after each change of the configuration or the board, since instances lead to further clusters.
-    pub fn follow(&mut self, config: &Config) {
-        let wanted = wanted(config, &self.board.inventory());
+    pub fn follow(&mut self, config: &Config, watches: &[TaskWatch]) {
+        let wanted = wanted(config, watches, &self.board.inventory());
         let same_resolvers = self.resolvers == config.resolvers;
         self.resolvers.clone_from(&config.resolvers);
         self.loops.retain(|source, running| {
@@ -61,7 +61,7 @@ impl Discovery {
             }
             keep
         });
-        self.board.track(&wanted, config);
+        self.board.track(&wanted, config, watches);
         for source in wanted {
             self.loops.entry(source.clone()).or_insert_with(|| {
                 let (aws, board) = (self.aws.clone(), self.board.clone());
@@ -76,13 +76,13 @@ impl Discovery {
     }
 }
 
-fn wanted(config: &Config, inventory: &Inventory) -> BTreeSet<Source> {
+fn wanted(config: &Config, watches: &[TaskWatch], inventory: &Inventory) -> BTreeSet<Source> {
     let upstreams = || config.upstreams.values();
     let namespaces = upstreams().flat_map(|spec| &spec.cloud_map).map(|service| &service.namespace);
     let namespaces: BTreeSet<_> = namespaces.chain(&config.discovery.cloud_map.namespaces).collect();
     let named = upstreams().flat_map(|spec| &spec.ecs).map(|service| &service.cluster);
     let named = named.chain(config.task_hosts.iter().map(|hosts| &hosts.cluster));
-    let named = named.chain(config.previews.iter().flat_map(|previews| &previews.cluster));
+    let named = named.chain(watches.iter().map(|watch| &watch.cluster));
     let mut clusters: BTreeSet<_> = named.chain(&config.discovery.ecs.clusters).collect();
     for (name, namespace) in &inventory.namespaces {
         let services = namespace.services.values().filter(|_| namespaces.contains(name));

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Inventory, TaskLookups, short_name};
+use super::{Inventory, TaskLookups, TaskWatch, short_name};
 use crate::config::{Config, Server, TaskHosts};
 use crate::telemetry::{Problem, problems};
 
@@ -54,8 +54,7 @@ struct State {
     /// For each namespace that only the file's upstreams use, the services that they name.
     only: BTreeMap<String, BTreeSet<String>>,
     task_hosts: Vec<TaskHosts>,
-    /// The cluster of previews.
-    previews: Option<String>,
+    watches: Vec<TaskWatch>,
     /// The age of the restored snapshot at start.
     restored: Option<Duration>,
 }
@@ -153,8 +152,8 @@ impl InventoryStore {
             .collect()
     }
 
-    pub(super) fn has_previews(&self, cluster: &str) -> bool {
-        self.state.lock().previews.as_deref() == Some(cluster)
+    pub(super) fn watches(&self, cluster: &str) -> Vec<TaskWatch> {
+        self.state.lock().watches.iter().filter(|watch| watch.cluster == cluster).cloned().collect()
     }
 
     /// Posts what was learnt between two rounds.
@@ -165,7 +164,7 @@ impl InventoryStore {
     }
 
     /// Forgets all but the `wanted` sources.
-    pub(super) fn track(&self, wanted: &BTreeSet<Source>, config: &Config) {
+    pub(super) fn track(&self, wanted: &BTreeSet<Source>, config: &Config, watches: &[TaskWatch]) {
         let state = &mut *self.state.lock();
         let mut only = BTreeMap::<_, BTreeSet<_>>::new();
         for named in config.upstreams.values().flat_map(|spec| &spec.cloud_map) {
@@ -173,15 +172,17 @@ impl InventoryStore {
                 only.entry(named.namespace.clone()).or_default().insert(named.service.clone());
             }
         }
-        let previews = config.previews.as_ref().and_then(|previews| previews.cluster.clone());
-        if (&state.only, state.interval, &state.task_hosts, &state.previews)
-            != (&only, config.discovery.interval.0, &config.task_hosts, &previews)
-        {
-            state.previews = previews;
+        let unchanged = state.only == only
+            && state.interval == config.discovery.interval.0
+            && state.task_hosts == config.task_hosts
+            && state.watches.iter().map(|watch| &watch.cluster).eq(watches.iter().map(|watch| &watch.cluster));
+        if !unchanged {
+            state.only = only;
+            state.interval = config.discovery.interval.0;
             state.task_hosts.clone_from(&config.task_hosts);
+            state.watches = watches.to_vec();
             state.sources.values().for_each(|standing| standing.nudge.notify_one());
         }
-        (state.only, state.interval) = (only, config.discovery.interval.0);
         for (source, _) in state.sources.extract_if(.., |source, _| !wanted.contains(source)) {
             problems::report(&source.to_string(), []);
         }

@@ -6,12 +6,12 @@ use super::conditions::unmet;
 use super::exchange::{Exchange, Matched};
 use super::stop::{Settled, Stop};
 use super::{
-    access, acme_challenge, affinity, compress, healthz, https_redirect, login, lookalike, max_body, methods,
-    on_demand, origin, previews, rate_limit, respond, rewrite, split, target, upgrade,
+    access, acme_challenge, affinity, compress, healthz, https_redirect, json_api, login, lookalike, max_body, methods,
+    on_demand, origin, rate_limit, respond, rewrite, signed_cookie, split, target, upgrade,
 };
 use crate::config;
 use crate::http::{Cause, Peer, Request, path};
-use crate::router::{Kind, Route, Table, Target};
+use crate::router::{Route, Target, TargetChoice};
 
 /// `Ok` means that the request is to be forwarded. `settled` is the result of an earlier [`Stop::Later`] about it.
 pub fn decide(
@@ -23,28 +23,29 @@ pub fn decide(
     let table = exchange.shared.table.load();
     let listener = &table.config.listeners[peer.listener];
     exchange.forwarding.express = table.config.express;
-    exchange.forwarding.hides_cookies = !table.config.auth.is_empty() || table.config.previews.is_some();
+    exchange.forwarding.hides_cookies = table.hides_cookies;
     origin::read(&mut exchange.request, request, peer, listener);
     target::read(&mut exchange.request, request)?;
 
     let path = path::matched(&exchange.request.path).into_owned();
     let route = table.find(&exchange.request.host, &path, |route| unmet(route.spec(), request).is_none());
-    healthz::answer(exchange, &table.config, &path, route)?;
+    healthz::answer(exchange, &table, &path, route)?;
     acme_challenge::answer(exchange, &table.config)?;
     https_redirect::answer(exchange, listener)?;
     if !exchange.shared.is_ready() {
         return Err(Cause::NotReady.into());
     }
     if peer.surplus {
-        exchange.matched = route.map(|route| choose_target(route, &table, &path, request, peer));
+        exchange.matched = route.map(|route| choose_target(route, &path, request, peer));
         return Err(Cause::Overloaded.into());
     }
     login::answer_own_path(exchange, request, route.and_then(|it| it.spec().login()), &mut settled)?;
 
     let route = route.ok_or(Cause::NoRoute)?;
-    let matched = exchange.matched.insert(choose_target(route, &table, &path, request, peer));
+    let matched = exchange.matched.insert(choose_target(route, &path, request, peer));
     let target = &route.targets[matched.target];
-    previews::screen(exchange, route, &table.config, listener, request)?;
+    json_api::check_body(exchange, route, request)?;
+    signed_cookie::check(exchange, route, request, peer)?;
     let lookalike = lookalike::find(&table, route, &exchange.request.host, &path, request);
     apply_rules(exchange, target, lookalike, request, settled)
 }
@@ -68,10 +69,10 @@ fn apply_rules(
         rate_limit::check(exchange, target)?;
     }
     max_body::check_announced(rules, request.body)?;
-    login::check(exchange, rules, lookalike, request, settled).map_err(|stop| previews::reword(exchange, stop))?;
+    login::check(exchange, rules, lookalike, request, settled).map_err(|stop| json_api::reword(exchange, stop))?;
     respond::answer(exchange, rules)?;
 
-    // A preview may lack this listener's port.
+    // A route with a target for each listener may have no upstream for this one.
     let pool = target.pool.as_ref().ok_or(Cause::NoRoute)?;
     exchange.forwarding.rewritten = rewrite::target(exchange, rules)?;
     on_demand::count(exchange, pool, request)?;
@@ -81,12 +82,9 @@ fn apply_rules(
     Ok(())
 }
 
-fn choose_target(route: &Arc<Route>, table: &Table, path: &str, request: &Request<'_>, peer: &Peer) -> Matched {
-    let target = match &route.kind {
-        Kind::Preview { ports, .. } => {
-            let port = table.config.preview_port(&table.config.listeners[peer.listener]);
-            ports.iter().position(|it| *it == port).unwrap_or(0)
-        }
+fn choose_target(route: &Arc<Route>, path: &str, request: &Request<'_>, peer: &Peer) -> Matched {
+    let target = match &route.attributes.choice {
+        TargetChoice::ByListener(targets) => targets[peer.listener],
         _ => split::choose(route, request),
     };
     Matched { route: route.clone(), target, groups: regex_groups(route.spec(), path), newer_pool: None }

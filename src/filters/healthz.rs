@@ -6,16 +6,14 @@ use std::sync::Arc;
 use super::exchange::Exchange;
 use super::reply::Reply;
 use super::stop::Stop;
-use crate::config::Config;
 use crate::http::Cause;
-use crate::router::Route;
+use crate::router::{Route, Table};
 
 /// `route` is the one that would take the request otherwise.
-pub fn answer(exchange: &mut Exchange, config: &Config, path: &str, route: Option<&Arc<Route>>) -> Result<(), Stop> {
+pub fn answer(exchange: &mut Exchange, table: &Table, path: &str, route: Option<&Arc<Route>>) -> Result<(), Stop> {
     let is_check = match path {
         "/healthz" => route.is_none() || is_address(&exchange.request.host),
-        // The target groups of mirage-ecs ask for this.
-        "/" => config.previews.is_some() && is_address(&exchange.request.host),
+        "/" => table.root_is_health_check && is_address(&exchange.request.host),
         _ => false,
     };
     if !is_check {

@@ -4,8 +4,7 @@ use http::HeaderMap;
 
 use super::exchange::Exchange;
 use super::placeholders::render;
-use crate::auth::COOKIE_PREFIX;
-use crate::controllers::previews::cookie;
+use crate::auth::{COOKIE_PREFIX, signed_cookie};
 use crate::http::fields::{cookie_pairs, has_token, is_hop_by_hop, may_name_headers};
 use crate::http::{Peer, Request};
 use crate::telemetry::write_ip;
@@ -140,12 +139,14 @@ fn kind(name: &str) -> Kind {
     }
 }
 
-/// A request's cookies as one line, without those of logins and of the previews' page.
+/// A request's cookies as one line, without those of logins and the signed cookie.
 fn other_cookies(request: &Request<'_>) -> Vec<u8> {
     let pairs = request.values("cookie").flat_map(cookie_pairs);
     pairs
         .filter(|pair| !pair.is_empty() && !pair.starts_with(COOKIE_PREFIX.as_bytes()))
-        .filter(|pair| pair.split(|byte| *byte == b'=').next().map(<[u8]>::trim_ascii) != Some(cookie::NAME.as_bytes()))
+        .filter(|pair| {
+            pair.split(|byte| *byte == b'=').next().map(<[u8]>::trim_ascii) != Some(signed_cookie::NAME.as_bytes())
+        })
         .collect::<Vec<_>>()
         .join(&b"; "[..])
 }

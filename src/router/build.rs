@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::claims::{self, ResolvedRoute, RouteClaim};
 use super::index::Index;
-use super::{InternalEndpoint, Kind, RateLimiter, Route, Table, Target, endpoints};
+use super::rate_limiter::RateLimiter;
+use super::{Attributes, Extension, Route, Table, Target, TargetChoice, endpoints};
 use crate::config::tags::Tags;
 use crate::config::{self, Config, Upstream};
 use crate::discovery::{Filter, Fleet, Inventory};
@@ -20,24 +21,24 @@ pub struct Inputs<'a> {
     pub context: &'a Context,
     /// Last good tags from `state`.
     pub restored: &'a BTreeMap<String, Tags>,
-    pub door: Option<&'a InternalEndpoint>,
+    /// What controllers add.
+    pub extensions: &'a [Extension],
 }
 
-pub(super) struct Builder<'a> {
-    pub table: Table,
-    /// For each upstream of a preview, how long a request waits for it.
-    pub patience: BTreeMap<String, Duration>,
+struct Builder<'a> {
+    table: Table,
     previous: &'a Table,
     context: &'a Context,
 }
 
 impl Table {
+    /// The table that follows this one. Nothing that is in service changes.
     pub fn next(&self, inputs: &Inputs<'_>) -> Table {
-        let Inputs { config, inventory, filter, context, restored, door } = *inputs;
+        let Inputs { config, inventory, filter, context, restored, extensions } = *inputs;
         let began = Instant::now();
         let mut builder = Builder {
-            table: Table { config: config.clone(), ..Table::default() },
-            patience: BTreeMap::new(),
+            table: Table { config: config.clone(), hides_cookies: !config.auth.is_empty(), ..Table::default() },
+
             previous: self,
             context,
         };
@@ -46,16 +47,9 @@ impl Table {
             builder.add_pool(name, name, spec, |faults| endpoints::from_file(spec, &fleet, inventory, filter, faults));
         }
         for hosts in &config.task_hosts {
-            let (name, (rules, spec)) = (hosts.name(), config.defaults.plain());
-            // There is no choice of backend to make.
-            let spec = Upstream {
-                port: hosts.port.or(spec.port),
-                sticky: None,
-                wake: None,
-                health_check: None,
-                balance: Default::default(),
-                ..spec
-            };
+            let name = hosts.name();
+            let (rules, defaults) = config.defaults.plain();
+            let spec = hosts.upstream(defaults);
             builder.add_pool(&name, &name, &spec, |faults| {
                 endpoints::from_task_hosts(hosts, &spec, inventory, filter, faults)
             });
@@ -65,13 +59,10 @@ impl Table {
                 upstream: Some(name),
                 ..rules
             };
-            builder.add_file_route(&rules, Kind::Tasks(hosts.clone()));
+            builder.add_file_route(&rules, TargetChoice::ByTask(hosts.clone()));
         }
-        if let Some(previews) = &config.previews {
-            door.into_iter().for_each(|door| builder.add_console(previews, door));
-            builder.add_previews(previews, inventory, filter);
-        }
-        config.routes.iter().for_each(|spec| builder.add_file_route(spec, Kind::Plain));
+        extensions.iter().for_each(|extension| builder.add_extension(extension));
+        config.routes.iter().for_each(|spec| builder.add_file_route(spec, TargetChoice::ByWeight));
 
         let services = fleet.tagged(&config.discovery);
         let parsed = self.parsed.next(&services, config, Arc::ptr_eq(&self.config, config), restored);
@@ -91,7 +82,7 @@ impl Table {
             }
         }
         awards.into_iter().for_each(|award| builder.add_tagged_route(award, &bids));
-        builder.mark_on_demand();
+
         let routes = &builder.table.routes;
         let restricts_paths = routes.iter().any(|route| route.restricts() && route.spec().path_label() != "/");
         let (index, lenient) =
@@ -101,17 +92,31 @@ impl Table {
 }
 
 impl Builder<'_> {
-    /// Every route to a service that can sleep counts its use and wakes it, whichever of them has `wake`.
-    fn mark_on_demand(&self) {
-        let pools = || self.table.pools.values();
-        let sleepers: BTreeMap<_, _> = pools().filter_map(|pool| pool.link.as_ref().zip(pool.spec.wake)).collect();
-        for pool in pools() {
-            let wake = pool.link.as_ref().and_then(|link| pool.spec.wake.or(sleepers.get(link).copied()));
-            pool.usage().set_patience(wake.map(|wake| wake.wait()).or(self.patience.get(&pool.name).copied()));
+    fn add_extension(&mut self, extension: &Extension) {
+        self.table.hides_cookies |= extension.sets_cookies;
+        self.table.root_is_health_check |= extension.root_is_health_check;
+        self.table.problems.extend_from_slice(&extension.problems);
+        for upstream in &extension.upstreams {
+            self.add_pool(&upstream.name, &upstream.name, &upstream.spec, |_| upstream.endpoints.clone());
+        }
+        for extra in &extension.routes {
+            let targets = extra
+                .upstreams
+                .iter()
+                .map(|upstream| self.target(&extra.name, "", &extra.rules, upstream.as_deref(), 1));
+            let route = Route {
+                name: extra.name.clone(),
+                source: extra.source.clone(),
+                hosts: extra.hosts.clone(),
+                targets: targets.collect(),
+                turn: 0.into(),
+                attributes: extra.attributes.clone(),
+            };
+            self.table.routes.push(Arc::new(route));
         }
     }
 
-    pub fn add_pool(
+    fn add_pool(
         &mut self,
         name: &str,
         owner: &str,
@@ -130,7 +135,7 @@ impl Builder<'_> {
         self.table.pools.insert(name.to_owned(), Arc::new(pool));
     }
 
-    pub fn add_file_route(&mut self, spec: &config::Route, kind: Kind) {
+    fn add_file_route(&mut self, spec: &config::Route, choice: TargetChoice) {
         let name = spec.name.clone().unwrap_or_else(|| {
             format!("{}{}", spec.hosts().first().map_or("*", config::Host::as_str), spec.path_label())
         });
@@ -142,8 +147,14 @@ impl Builder<'_> {
             Some(shares) => shares.iter().map(|share| target(Some(&share.upstream), share.weight)).collect(),
             None => vec![target(spec.upstream.as_deref(), 1)],
         };
-        let (source, hosts) = ("file".to_owned(), spec.hosts().to_vec());
-        self.table.routes.push(Arc::new(Route { name, source, hosts, targets, turn: fastrand::u64(..).into(), kind }));
+        self.table.routes.push(Arc::new(Route {
+            name,
+            source: "file".to_owned(),
+            hosts: spec.hosts().to_vec(),
+            targets,
+            turn: fastrand::u64(..).into(),
+            attributes: Attributes { choice, ..Attributes::default() },
+        }));
     }
 
     fn add_tagged_route(&mut self, award: ResolvedRoute, bids: &[RouteClaim<'_>]) {
@@ -167,12 +178,12 @@ impl Builder<'_> {
             hosts: award.hosts,
             targets,
             turn,
-            kind: Kind::Plain,
+            attributes: Attributes::default(),
         }));
     }
 
     /// `variant` tells the rate limits of routes with one name apart.
-    pub fn target(
+    fn target(
         &mut self,
         route: &str,
         variant: &str,

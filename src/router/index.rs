@@ -5,16 +5,24 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::previews::Directory;
-use super::{Kind, Route};
-use crate::config::Pattern;
+use super::route::{HostAlias, Route};
+use crate::config::{Glob, Pattern};
 use crate::http::path;
 
 #[derive(Default)]
 pub struct Index {
-    /// By name, by `.suffix` for wildcards, and by the route's name for previews.
+    /// By name, and by `.suffix` for wildcards.
     hosts: HashMap<String, Paths>,
+    aliases: Vec<Aliases>,
     any_host: Paths,
+}
+
+/// The routes under one domain that are found by a host's first label.
+#[derive(Default)]
+struct Aliases {
+    suffix: String,
+    labels: HashMap<String, Paths>,
+    patterns: Vec<(Glob, Paths)>,
 }
 
 /// Positions in the table's routes.
@@ -32,9 +40,12 @@ impl Index {
     pub fn new(routes: &[Arc<Route>], lenient: bool) -> Self {
         let mut index = Self::default();
         for (at, route) in routes.iter().enumerate() {
+            if let Some(alias) = &route.attributes.alias {
+                index.paths_of(alias).add(route, at, lenient);
+                continue;
+            }
             for host in &route.hosts {
-                let is_preview = matches!(route.kind, Kind::Preview { .. });
-                let key = if is_preview { &route.name } else { host.suffix().unwrap_or(host.as_str()) };
+                let key = host.suffix().unwrap_or(host.as_str());
                 index.hosts.entry(key.to_owned()).or_default().add(route, at, lenient);
             }
             if route.hosts.is_empty() {
@@ -52,19 +63,31 @@ impl Index {
         index
     }
 
-    pub fn find(
-        &self,
-        host: &str,
-        previews: &Directory,
-        path: &str,
-        mut accepts: impl FnMut(usize) -> bool,
-    ) -> Option<usize> {
+    pub fn find(&self, host: &str, path: &str, mut accepts: impl FnMut(usize) -> bool) -> Option<usize> {
         let suffixes = host.match_indices('.').map(|(at, _)| &host[at..]);
-        // A preview ranks as a wildcard on its domain, so it cannot take a host that a route names.
-        let preview = |suffix| previews.route(Some(host).filter(|_| suffix == previews.suffix)?);
-        let suffixes = suffixes.flat_map(|suffix| preview(suffix).into_iter().chain([suffix]));
-        let named = [host].into_iter().chain(suffixes).filter_map(|key| self.hosts.get(key));
-        named.chain([&self.any_host]).find_map(|paths| paths.matching(path).find(|at| accepts(*at)))
+        let wildcards =
+            suffixes.flat_map(|suffix| self.aliased(host, suffix).into_iter().chain(self.hosts.get(suffix)));
+        let mut candidates = self.hosts.get(host).into_iter().chain(wildcards).chain([&self.any_host]);
+        candidates.find_map(|paths| paths.matching(path).find(|at| accepts(*at)))
+    }
+
+    fn aliased(&self, host: &str, suffix: &str) -> Option<&Paths> {
+        let aliases = self.aliases.iter().find(|aliases| aliases.suffix == suffix)?;
+        let label = host.split('.').next()?;
+        let by_pattern =
+            || aliases.patterns.iter().find(|(pattern, _)| pattern.0.matches(label)).map(|(_, paths)| paths);
+        aliases.labels.get(label).or_else(by_pattern)
+    }
+
+    fn paths_of(&mut self, alias: &HostAlias) -> &mut Paths {
+        let aliases = match self.aliases.iter().position(|aliases| aliases.suffix == alias.suffix) {
+            Some(at) => &mut self.aliases[at],
+            None => self.aliases.push_mut(Aliases { suffix: alias.suffix.clone(), ..Aliases::default() }),
+        };
+        match &alias.pattern {
+            Some(pattern) => &mut aliases.patterns.push_mut((pattern.clone(), Paths::default())).1,
+            None => aliases.labels.entry(alias.label.clone()).or_default(),
+        }
     }
 }
 

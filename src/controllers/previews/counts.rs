@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Manager, Result};
+use super::{Manager, Result, routes};
 use crate::aws::Counter;
-use crate::router::{Kind, Table};
+use crate::router::Table;
 use crate::telemetry::problems;
 use crate::upstream::Usage;
 
@@ -33,14 +33,10 @@ struct State {
 
 impl Counts {
     pub fn follow(&self, table: &Table) {
-        let routed = table.routes.iter().filter_map(|route| {
-            let Kind::Preview { name, .. } = &route.kind else { return None };
-            Some((
-                name.clone(),
-                route.targets.iter().flat_map(|it| &it.pool).map(|pool| pool.usage().clone()).collect(),
-            ))
-        });
-        let routed: BTreeMap<_, _> = routed.collect();
+        let mut routed = BTreeMap::new();
+        for (name, route) in routes::routed(table) {
+            routed.insert(name.to_owned(), route.pools().map(|pool| pool.usage().clone()).collect());
+        }
         let mut state = self.state.lock();
         state.unsent.retain(|name, _| routed.contains_key(name));
         state.sent.retain(|name, _| routed.contains_key(name));

@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use axum::extract::{FromRequest, Request};
 use serde_json::Value;
 
-use super::{Error, Result, invalid};
+use super::{Error, Result, invalid, tags};
 use crate::config::{Glob, text};
-use crate::discovery::previews::Member;
 
 const LARGEST_BODY: usize = 64 << 10;
 
@@ -59,7 +58,7 @@ impl Fields {
             return invalid("subdomain is required");
         };
         match () {
-            () if name.len() < 2 || !Member::is_spelt_right(&name) => {
+            () if name.len() < 2 || !tags::is_valid_name(&name) => {
                 invalid("subdomain must be 2 to 63 of a-z, 0-9, - and the pattern characters *?[]")
             }
             () if name.starts_with(|c: char| c.is_ascii_digit() || c == '-') || name.ends_with('-') => {

@@ -11,10 +11,11 @@ use futures_util::future::join_all;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::launches::{Launch, Preview, routed_ports};
 use super::roster::Entry;
 use super::{Manager, Result, stop};
-use crate::discovery::previews::{Launch, Preview, routed_ports};
-use crate::discovery::{Filter, Source};
+
+use crate::discovery::Source;
 use crate::telemetry::{problems, since_1970};
 
 const PROBE_EVERY: Duration = Duration::from_millis(500);
@@ -23,16 +24,16 @@ const PROBES_AT_ONCE: usize = 64;
 const GRACE: u32 = 3;
 
 /// ECS calls a task running before its server listens.
-pub async fn probe(manager: Arc<Manager>, filter: Filter) {
+pub async fn probe(manager: Arc<Manager>) {
     loop {
         _ = timeout(PROBE_EVERY, manager.changed.notified()).await;
         let (inventory, config) = (manager.board.inventory(), manager.config.load_full());
-        let (previews, ports) = (inventory.previews(&config), routed_ports(&config));
+        let (previews, ports) = (manager.previews(&inventory), routed_ports(&config));
         let launches = previews.iter().flat_map(|preview| &preview.launches);
         let endpoints = launches.flat_map(|launch| ports.iter().flat_map(|port| launch.endpoints(*port)));
-        let endpoints: Vec<_> = endpoints.filter(|(_, address)| filter.check(*address).is_ok()).collect();
+        let endpoints: Vec<_> = endpoints.filter(|(_, address)| manager.filter.check(*address).is_ok()).collect();
         let (known, mut silent): (Vec<_>, Vec<_>) =
-            endpoints.into_iter().partition(|(task, address)| inventory.listens(task, *address));
+            endpoints.into_iter().partition(|(task, address)| manager.readiness.lock().listens(task, *address));
         fastrand::shuffle(&mut silent);
         let answers = silent.iter().take(PROBES_AT_ONCE).map(async |endpoint| {
             matches!(timeout(2 * PROBE_EVERY, TcpStream::connect(endpoint.1)).await, Ok(Ok(_))).then_some(*endpoint)
@@ -41,7 +42,11 @@ pub async fn probe(manager: Arc<Manager>, filter: Filter) {
         for (task, address) in join_all(answers).await.into_iter().flatten().chain(known) {
             listening.entry(task.id.clone()).or_default().insert(address.port());
         }
-        manager.board.amend(|inventory| std::mem::replace(&mut inventory.listening, listening) != inventory.listening);
+        let mut readiness = manager.readiness.lock();
+        if readiness.listening != listening {
+            readiness.listening = listening;
+            manager.board.changed.notify_one();
+        }
     }
 }
 
@@ -57,13 +62,9 @@ pub async fn retire(manager: Arc<Manager>) {
             continue;
         }
         let (inventory, before, mut outcome) = (manager.board.inventory(), std::mem::take(&mut switched), Ok(()));
-        let previews = inventory.previews(&manager.config.load_full());
-        manager.board.amend(|inventory| {
-            inventory
-                .finished
-                .retain(|id, _| previews.iter().flat_map(|it| &it.launches).any(|launch| launch.id == *id));
-            false
-        });
+        let previews = manager.previews(&inventory);
+        let is_listed = |id| previews.iter().flat_map(|preview| &preview.launches).any(|launch| launch.id == id);
+        manager.readiness.lock().finished.retain(|id, _| is_listed(*id));
         for preview in previews.iter().filter(|preview| preview.launches.len() > 1) {
             if preview.serving > 0 {
                 let key = (preview.name.to_owned(), preview.launches[preview.serving].id);
@@ -98,8 +99,8 @@ impl Manager {
                 return self.roll_back(preview, launch, &format!("Another task of its launch failed: {reason}")).await;
             }
         }
-        if !ended.is_empty() {
-            self.board.amend(|inventory| inventory.finished.insert(launch.id, ended.len()) != Some(ended.len()));
+        if !ended.is_empty() && self.readiness.lock().finished.insert(launch.id, ended.len()) != Some(ended.len()) {
+            self.board.changed.notify_one();
         }
         if since_1970().saturating_sub(Duration::from_millis(launch.id.0)) > limit {
             let reason =

@@ -15,10 +15,11 @@ use futures_util::future::{join_all, try_join_all};
 
 use super::fields::Fields;
 use super::roster::Entry;
+use super::tags::{MANAGED_BY, NAME_TAG, started_by};
 use super::{Error, Manager, Result, invalid};
 use crate::aws::{self, Kind};
 use crate::config::{Launch, LaunchType, Previews};
-use crate::discovery::previews::{MANAGED_BY, Member, NAME_TAG};
+
 use crate::discovery::short_name;
 use crate::telemetry::since_1970;
 
@@ -88,7 +89,7 @@ impl Manager {
         let definitions = try_join_all(order.definitions.iter().map(|name| self.definition(name))).await?;
         let network =
             if definitions.iter().any(|it| it.awsvpc) { Some(self.network(&spec.launch).await?) } else { None };
-        let mark = Member::mark((since_1970().as_millis() as u64, fastrand::u16(..10_000)), definitions.len());
+        let mark = started_by((since_1970().as_millis() as u64, fastrand::u16(..10_000)), definitions.len());
         let shared =
             settings(&spec.launch).cluster(spec.cluster()).started_by(&mark).set_tags(Some(order.tags.clone()));
         let runs = definitions.iter().map(|definition| {

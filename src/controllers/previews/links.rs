@@ -5,10 +5,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::Manager;
+use super::{Manager, tags};
 use crate::aws::{self, RecordSet, Zone};
 use crate::config::Links;
-use crate::discovery::upkeep::{self, Mark, RECONCILE, Schedule, Strangers, TICK};
+use crate::controllers::dns_records::ownership::{self, Mark, RECONCILE, Schedule, Strangers, TICK};
 use crate::discovery::{Source, short_name};
 use crate::telemetry::{Problem, problems};
 
@@ -51,7 +51,7 @@ pub async fn keep(manager: Arc<Manager>) {
 
 fn wanted(manager: &Manager, links: &Links) -> Wanted {
     let (inventory, mut wanted) = (manager.board.inventory(), Wanted::new());
-    for preview in inventory.previews(&manager.config.load()).iter().filter(|it| !it.name.contains(['*', '?', '['])) {
+    for preview in manager.previews(&inventory).iter().filter(|it| !tags::is_pattern(it.name)) {
         for launch in &preview.launches {
             let mut own = Wanted::new();
             for (task, ip) in launch.tasks.iter().filter_map(|task| Some((task, task.ip.filter(|ip| ip.is_ipv4())?))) {
@@ -89,7 +89,7 @@ impl Reconciler {
                 |set: &RecordSet| set.kind == "A" && BTreeSet::from_iter(set.values.iter().cloned()) == *addresses;
             let marked = mark.own(&old).is_some();
             if !marked && !old.iter().all(|set| set.kind == "A" && set.ttl == TTL) {
-                faults.push(Problem::new("previews links", upkeep::taken(&name)));
+                faults.push(Problem::new("previews links", ownership::taken(&name)));
             } else if !marked {
                 changes
                     .push((old, vec![set("A", addresses.iter().cloned().collect()), set("TXT", vec![mark.0.clone()])]));

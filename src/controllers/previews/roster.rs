@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use aws_sdk_ecs::types::{self as sdk, DesiredStatus, TaskField};
 use parking_lot::Mutex;
 
-use super::{Error, Manager, Result};
-use crate::discovery::previews::Member;
-use crate::discovery::{is_task_id, list_tasks, short_name};
+use super::{Error, Manager, Result, tags};
+
+use crate::discovery::{Membership, is_task_id, list_tasks, short_name};
 
 /// How long ECS may take to list and describe a task that it has just started.
 const LAG: Duration = Duration::from_secs(60);
@@ -38,12 +38,12 @@ struct Survey {
 
 pub struct Entry {
     pub task: sdk::Task,
-    pub member: Member,
+    pub member: Membership,
 }
 
 impl Entry {
     pub fn new(task: sdk::Task) -> Option<Arc<Self>> {
-        Some(Arc::new(Self { member: Member::of(&task)?, task }))
+        Some(Arc::new(Self { member: tags::membership(&task)?, task }))
     }
 
     pub fn id(&self) -> &str {

@@ -14,9 +14,9 @@ use ring::digest::{SHA256, digest};
 use serde_json::json;
 use tokio::task::JoinSet;
 
+use super::routes::InternalEndpoint;
 use super::{Error, Manager, Result, api, page};
 use crate::config::Server;
-use crate::router::InternalEndpoint;
 
 pub fn open(manager: Arc<Manager>, jobs: &mut JoinSet<()>) -> io::Result<InternalEndpoint> {
     let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
@@ -24,8 +24,8 @@ pub fn open(manager: Arc<Manager>, jobs: &mut JoinSet<()>) -> io::Result<Interna
     let random = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new());
     let random = random.map_err(|_| io::Error::other("the system gives no random numbers"))?.expose();
     let door =
-        InternalEndpoint { address: listener.local_addr()?, pass: format!("{:032x}", u128::from_le_bytes(random)) };
-    let guard = middleware::from_fn_with_state((manager.clone(), door.pass.clone()), guard);
+        InternalEndpoint { address: listener.local_addr()?, secret: format!("{:032x}", u128::from_le_bytes(random)) };
+    let guard = middleware::from_fn_with_state((manager.clone(), door.secret.clone()), guard);
     let router = Router::new().merge(api::router()).merge(page::router(&manager)).layer(guard).with_state(manager);
     let listener = tokio::net::TcpListener::from_std(listener)?;
     jobs.spawn(async { _ = axum::serve(listener, router).await });
@@ -37,9 +37,9 @@ pub async fn detached(work: impl Future<Output = Result<()>> + Send + 'static) -
     tokio::spawn(work).await.unwrap_or_else(|error| Err(Error::Failed(error.to_string())))
 }
 
-async fn guard(State((manager, pass)): State<(Arc<Manager>, String)>, request: Request, next: Next) -> Response {
+async fn guard(State((manager, secret)): State<(Arc<Manager>, String)>, request: Request, next: Next) -> Response {
     let sent = request.headers().get(InternalEndpoint::HEADER).map_or(&[][..], HeaderValue::as_bytes);
-    if digest(&SHA256, sent).as_ref() != digest(&SHA256, pass.as_bytes()).as_ref() {
+    if digest(&SHA256, sent).as_ref() != digest(&SHA256, secret.as_bytes()).as_ref() {
         return StatusCode::FORBIDDEN.into_response();
     }
     if request.method() == Method::POST && is_cross_site(&request, manager.spec().host().as_str()) {

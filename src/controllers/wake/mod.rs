@@ -20,6 +20,7 @@ use crate::aws::Aws;
 use crate::config::Location;
 use crate::controllers::keyed_mutex::KeyedMutex;
 use crate::discovery::{InventoryStore, Link, Source, short_name};
+use crate::router::Table;
 use crate::telemetry::{Problem, problems};
 use crate::upstream::Pool;
 
@@ -67,10 +68,24 @@ impl Wake {
         Self { shared, reporter, jobs }
     }
 
-    /// Takes the upstreams of a new table.
-    pub fn follow<'a>(&self, pools: impl Iterator<Item = &'a Arc<Pool>>, has_default: bool) {
+    /// For each upstream of a service that can sleep, how long a request waits for it to start.
+    ///
+    /// Every upstream that leads to such a service counts its use and wakes it, whichever of them has `wake`.
+    pub fn start_timeouts(table: &Table) -> impl Iterator<Item = (&str, Duration)> {
+        let sleepers: BTreeMap<_, _> =
+            table.pools.values().filter_map(|pool| pool.link.as_ref().zip(pool.spec.wake)).collect();
+        table.pools.values().filter_map(move |pool| {
+            let link = pool.link.as_ref()?;
+            let wake = pool.spec.wake.or(sleepers.get(link).copied())?;
+            Some((pool.name.as_str(), wake.wait()))
+        })
+    }
+
+    /// Takes note of the table that has just gone into service.
+    pub fn follow(&self, table: &Table) {
+        let has_default = table.config.defaults.plain().1.wake.is_some();
         let (mut sleepers, mut faults) = (BTreeMap::<_, Sleeper>::new(), Vec::new());
-        for pool in pools {
+        for pool in table.pools.values() {
             match &pool.link {
                 Some(link) if pool.usage().patience().is_some() => {
                     let sleeper =

@@ -78,7 +78,7 @@ impl Reader<'_> {
         for (directory, name) in places {
             let pattern = Path::new(&glob::Pattern::escape(&directory.to_string_lossy())).join(name);
             #[cfg(fuzzing)]
-            crate::fuzz::confine(&pattern).map_err(|error| error.to_string())?;
+            crate::config::sandbox::confine(&pattern).map_err(|error| error.to_string())?;
             let found = glob::glob(&pattern.to_string_lossy().replace("**", "*"));
             let hidden = |path: &PathBuf| path.file_name().is_some_and(|it| it.as_encoded_bytes().starts_with(b"."));
             let files: Vec<_> = (found.map_err(|error| include.says(error.msg))?.flatten())

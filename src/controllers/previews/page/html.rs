@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::config::{Host, Parameter, Previews};
+use crate::controllers::previews::launches::Preview;
 use crate::controllers::previews::roster::Entry;
-use crate::controllers::previews::stop;
-use crate::discovery::previews::Preview;
+use crate::controllers::previews::{stop, tags};
 use crate::discovery::short_name;
 use crate::telemetry::since_1970;
 
@@ -79,7 +79,7 @@ impl Listing<'_> {
     }
 
     fn preview(&self, name: &str, tasks: &[&Entry]) -> String {
-        let (runs, is_pattern, name) = (!tasks[0].is_stopped(), name.contains(['*', '?', '[']), text(name));
+        let (runs, is_pattern, name) = (!tasks[0].is_stopped(), tags::is_pattern(name), text(name));
         let (host, port) =
             (format!("{name}.{}", self.domain), self.port.map(|port| format!(":{port}")).unwrap_or_default());
         let title = match runs && !is_pattern {

@@ -14,7 +14,8 @@ use axum::routing::{get, post};
 
 use super::fields::Fields;
 use super::server::detached;
-use super::{Error, Manager, Result, cookie};
+use super::{Error, Manager, Result};
+use crate::auth::signed_cookie;
 use crate::config::Secret;
 
 type Shared = State<Arc<Manager>>;
@@ -59,7 +60,7 @@ async fn list(State(manager): Shared, headers: HeaderMap) -> Answer<Html<String>
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let port = text("host").rsplit_once(':').and_then(|(_, port)| port.parse().ok());
     let (inventory, spec) = (manager.board.inventory(), manager.spec());
-    let listing = html::Listing { previews: inventory.previews(&manager.config.load()), domain: &spec.domain, port };
+    let listing = html::Listing { previews: manager.previews(&inventory), domain: &spec.domain, port };
     Ok(Html(listing.render(&running, &stopped)))
 }
 
@@ -80,8 +81,12 @@ async fn terminate(State(manager): Shared, fields: Result<Fields>) -> Answer<Red
 
 async fn set_cookie(State(manager): Shared, mut response: Response) -> Response {
     let spec = manager.spec();
-    let cookie =
-        spec.auth.cookie_secret.as_ref().and_then(Secret::reveal).map(|secret| cookie::issue(secret, &spec.domain));
+    let cookie = spec
+        .auth
+        .cookie_secret
+        .as_ref()
+        .and_then(Secret::reveal)
+        .map(|secret| signed_cookie::issue(secret, &spec.domain));
     response.headers_mut().extend(cookie.and_then(|cookie| Some((header::SET_COOKIE, cookie.parse().ok()?))));
     response
 }

@@ -5,10 +5,11 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::upkeep::{self, Mark, RECONCILE, Schedule, Strangers, TICK};
-use super::{InventoryStore, Source, Status, Task, short_name};
+use super::ownership::{self, Mark, RECONCILE, Schedule, Strangers, TICK};
+
 use crate::aws::{self, Aws, RecordSet, Zone};
 use crate::config::TaskHosts;
+use crate::discovery::{InventoryStore, Source, Status, Task, short_name};
 use crate::telemetry::{Problem, problems};
 
 const TTL: u32 = 30;
@@ -78,7 +79,7 @@ impl Reconciler {
                 _ if old.is_empty() => changes.push((old, new)),
                 Some(own) if new.iter().all(|set| own.contains(set)) => {}
                 Some(own) => changes.push((own, new)),
-                None => taken = Some(upkeep::taken(&new[0].name)),
+                None => taken = Some(ownership::taken(&new[0].name)),
             }
         }
         let earlier = Some(std::mem::take(&mut self.strangers)).filter(|_| patience.is_some()).unwrap_or_default();

@@ -1,4 +1,5 @@
-//! mirage-ecs's cookie: the page sets it, and listeners with `preview_cookie` ask for it. It is an HS256 JWT.
+//! A cookie that says only that its holder passed a login within the last day. It is an HS256 JWT, with the name and
+//! the claim that mirage-ecs uses.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -40,7 +41,7 @@ mod tests {
 
     #[test]
     fn a_stored_cookie_opens_with_its_secret_only() {
-        let sample = include_str!("../../../tests/samples/preview-cookie-1.txt").trim().as_bytes();
+        let sample = include_str!("../../tests/samples/preview-cookie-1.txt").trim().as_bytes();
         assert!(is_valid("sample secret", sample));
         assert!(!is_valid("another secret", sample));
     }

@@ -1,31 +1,20 @@
-//! Which tasks are previews, and which launch of each serves.
+//! Which launch of each preview serves.
 //!
 //! It all follows from what ECS says of the tasks, so replicas agree without speaking to each other.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
-use aws_sdk_ecs::types as sdk;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE;
-use serde::{Deserialize, Serialize};
-
-use super::{Inventory, Status, Task, ecs_task, millis};
 use crate::config::Config;
+use crate::discovery::{Inventory, Status, Task};
 
-pub const MANAGED_BY: (&str, &str) = ("ManagedBy", "Mirage");
-pub const NAME_TAG: &str = "Subdomain";
-
-/// What makes a task part of a preview.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Member {
-    pub name: String,
-    /// When its launch began, in milliseconds since 1970, and a random number. Zeros for a task of mirage-ecs.
-    pub launch: (u64, u16),
-    /// How many tasks that launch has.
-    pub size: usize,
-    /// In milliseconds since 1970.
-    pub created: i64,
+/// What this replica has found out about the previews' tasks, beyond what discovery lists.
+#[derive(Default)]
+pub struct Readiness {
+    /// By task, the ports that have accepted a connection from this replica.
+    pub listening: BTreeMap<String, BTreeSet<u16>>,
+    /// By launch, how many of its tasks were jobs and have ended well.
+    pub finished: BTreeMap<(u64, u16), usize>,
 }
 
 pub struct Preview<'a> {
@@ -45,45 +34,18 @@ pub struct Launch<'a> {
     pub ready: bool,
 }
 
-impl Member {
-    pub fn of(task: &sdk::Task) -> Option<Self> {
-        let tag = |key| task.tags().iter().find(|tag| tag.key() == Some(key))?.value();
-        let written =
-            tag(NAME_TAG).filter(|_| tag(MANAGED_BY.0) == Some(MANAGED_BY.1) && ecs_task::service(task).is_none())?;
-        let decoded = URL_SAFE.decode(written).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-        let name = decoded.into_iter().chain([written.to_owned()]).map(|name| name.to_ascii_lowercase());
-        let name = { name }.find(|name| Self::is_spelt_right(name))?;
-        let launch = task.started_by().and_then(|mark| {
-            let (id, size) = mark.strip_prefix("berthgate/")?.split_once('/')?;
-            let (time, random) = id.split_once('-')?;
-            Some(((time.parse().ok()?, random.parse().ok()?), size.parse().ok()?))
-        });
-        let (launch, size) = launch.unwrap_or_default();
-        Some(Self { name, launch, size, created: millis(task.created_at()) })
-    }
-
-    pub fn is_spelt_right(name: &str) -> bool {
-        let fits = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-*?[]".contains(&byte);
-        (1..=63).contains(&name.len()) && name.bytes().all(fits)
-    }
-
-    /// The `startedBy` of each task of a launch.
-    pub fn mark((time, random): (u64, u16), size: usize) -> String {
-        format!("berthgate/{time}-{random}/{size}")
-    }
-}
-
 /// The container ports that listeners lead to. `None` stands for the only mapped one.
 pub fn routed_ports(config: &Config) -> BTreeSet<Option<u16>> {
     config.listeners.iter().map(|listener| config.preview_port(listener)).collect()
 }
 
-impl Inventory {
-    pub fn previews(&self, config: &Config) -> Vec<Preview<'_>> {
-        let cluster = config.previews.as_ref().and_then(|previews| self.clusters.get(previews.cluster()));
+impl Readiness {
+    pub fn previews<'a>(&self, inventory: &'a Inventory, config: &Config) -> Vec<Preview<'a>> {
+        let cluster = config.previews.as_ref().and_then(|previews| inventory.clusters.get(previews.cluster()));
         let mut by_name = BTreeMap::<_, BTreeMap<_, Vec<_>>>::new();
-        for task in cluster.iter().flat_map(|it| it.tasks.values()).filter(|task| !self.stopped.contains(&task.id)) {
-            let Some(member) = &task.preview else { continue };
+        for task in cluster.iter().flat_map(|it| it.tasks.values()).filter(|task| !inventory.stopped.contains(&task.id))
+        {
+            let Some(member) = &task.membership else { continue };
             by_name
                 .entry(member.name.as_str())
                 .or_default()
@@ -111,6 +73,13 @@ impl Inventory {
     /// Whether a preview's task has accepted a connection from this replica there.
     pub fn listens(&self, task: &Task, address: SocketAddr) -> bool {
         self.listening.get(&task.id).is_some_and(|ports| ports.contains(&address.port()))
+    }
+}
+
+impl Preview<'_> {
+    /// When its oldest launch was made, in milliseconds since 1970.
+    pub fn created(&self) -> Option<i64> {
+        self.launches[0].tasks.iter().flat_map(|task| &task.membership).map(|member| member.created).min()
     }
 }
 

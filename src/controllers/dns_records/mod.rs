@@ -1,0 +1,4 @@
+//! Records in Route 53 that follow running tasks.
+
+pub mod ownership;
+pub mod tasks;

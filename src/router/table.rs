@@ -1,0 +1,70 @@
+//! The routing table, and how one takes over from the last.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::rate_limiter::RateLimiter;
+use super::route::Route;
+use super::{claims, index};
+use crate::config::Config;
+use crate::config::tags::Tags;
+use crate::telemetry::{Problem, Series};
+use crate::upstream::Pool;
+
+#[derive(Default)]
+pub struct Table {
+    pub config: Arc<Config>,
+    /// Those of `task_hosts` and of controllers, the file's in their order, then the tagged ones from the oldest service on.
+    pub routes: Vec<Arc<Route>>,
+    pub pools: BTreeMap<String, Arc<Pool>>,
+    pub problems: Vec<Problem>,
+    /// How long it took to make.
+    pub build_time: Duration,
+    /// By route and upstream.
+    pub series: BTreeMap<(String, String), Arc<Series>>,
+    pub(super) limiters: BTreeMap<(String, String), Arc<RateLimiter>>,
+    pub(super) parsed: claims::Parsed,
+
+    pub(super) index: index::Index,
+    /// Some route has a login, `allow` or `deny` on only a part of its host.
+    pub restricts_paths: bool,
+    /// The same routes, by their paths as a lenient backend reads them.
+    pub(super) lenient: index::Index,
+    /// berthgate has cookies of its own, which no backend may get.
+    pub hides_cookies: bool,
+    /// A request for `/` at an IP address is a health check.
+    pub root_is_health_check: bool,
+}
+
+impl Table {
+    /// The first route for a host and a path, both in their matching form, that `accepts`.
+    pub fn find(&self, host: &str, path: &str, mut accepts: impl FnMut(&Route) -> bool) -> Option<&Arc<Route>> {
+        let mut takes = |route: &Route| route.task_hosts().is_none_or(|it| it.task(host).is_some()) && accepts(route);
+        self.index.find(host, path, |at| takes(&self.routes[at])).map(|at| &self.routes[at])
+    }
+
+    /// The same for a path in its lenient form.
+    pub fn find_lenient(&self, host: &str, path: &str, mut accepts: impl FnMut(&Route) -> bool) -> Option<&Arc<Route>> {
+        self.lenient.find(host, path, |at| accepts(&self.routes[at])).map(|at| &self.routes[at])
+    }
+
+    /// For each service whose tags are faulty, the last that were not.
+    pub fn good_tags(&self) -> BTreeMap<String, Tags> {
+        self.parsed.fallbacks()
+    }
+
+    /// Applies this table to the state that it shares with the last. Call it just before the table goes into service.
+    ///
+    /// `start_timeouts` names the upstreams that run on demand, each with how long a request waits for a task.
+    pub fn activate(&self, start_timeouts: &BTreeMap<&str, Duration>) {
+        for (name, pool) in &self.pools {
+            pool.usage().set_patience(start_timeouts.get(name.as_str()).copied());
+        }
+    }
+
+    /// Retires the backends that `next` no longer has.
+    pub fn hand_over(&self, next: &Table) {
+        self.pools.iter().for_each(|(name, pool)| pool.hand_over(next.pools.get(name).map(Arc::as_ref)));
+    }
+}
