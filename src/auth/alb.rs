@@ -15,9 +15,9 @@ use rustls::pki_types::pem::PemObject;
 
 use super::credential_cache::CredentialCache;
 use super::identity::{self, Claims, Identity};
-use super::{Answer, Verdict, Visit, http, now};
+use super::{Answer, Verdict, Visit, http};
 use crate::config::{Alb, Allow};
-use crate::telemetry::problems;
+use crate::telemetry::{problems, unix_seconds};
 
 const INVALID: Answer = Answer::Unauthorized("the load balancer's login is missing or not valid", None);
 
@@ -70,8 +70,11 @@ impl Verifier {
         // Every ALB of a region has its key at that address, so the signer is what tells ours from a stranger's.
         let ours =
             identity::text(&header, "signer") == Some(&self.signer) && identity::text(&header, "alg") == Some("ES256");
-        let expires =
-            header.get("exp").and_then(|exp| exp.as_u64()).filter(|exp| ours && now() < *exp).ok_or(INVALID)?;
+        let expires = header
+            .get("exp")
+            .and_then(|exp| exp.as_u64())
+            .filter(|exp| ours && unix_seconds() < *exp)
+            .ok_or(INVALID)?;
         let plain = |id: &&str| {
             (1..=64).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
         };

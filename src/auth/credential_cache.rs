@@ -5,7 +5,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::RwLock;
 
-use super::{Identity, Verdict, now};
+use super::{Identity, Verdict};
+use crate::telemetry::unix_seconds;
 
 /// In seconds. This is also how long a removed user or key can go on working.
 const LIFETIME: u64 = 30;
@@ -29,12 +30,12 @@ impl CredentialCache {
     pub fn get(&self, credentials: &[u8]) -> Option<Verdict> {
         let generations = self.0.read();
         let (identity, until) = generations.entries.iter().find_map(|entries| entries.get(credentials))?;
-        (now() < *until).then(|| Verdict::Pass(identity.clone(), Vec::new()))
+        (unix_seconds() < *until).then(|| Verdict::Pass(identity.clone(), Vec::new()))
     }
 
     /// Remembers `identity`, but not past `expires`, in seconds since 1970.
     pub fn put(&self, credentials: &[u8], identity: Identity, expires: u64) -> Verdict {
-        let (generations, identity, now) = (&mut *self.0.write(), Arc::new(identity), now());
+        let (generations, identity, now) = (&mut *self.0.write(), Arc::new(identity), unix_seconds());
         if generations.bytes > GENERATION || now > generations.begun + LIFETIME {
             generations.entries = [HashMap::default(), std::mem::take(&mut generations.entries[0])];
             (generations.bytes, generations.begun) = (0, now);

@@ -4,213 +4,23 @@
 //! to be done first, which runs on the control thread, so that it ends even if its client has gone.
 
 mod alb;
+mod answer;
 pub mod basic;
 mod bearer;
 mod credential_cache;
 mod http;
 mod identity;
 mod jwt;
+mod login;
 mod oidc;
 mod provider;
 pub mod signed_cookie;
+mod verdict;
 mod visit;
 
-use std::collections::BTreeMap;
-use std::pin::Pin;
-use std::sync::Arc;
-
+pub use answer::Answer;
 pub use identity::Identity;
+pub use login::{Guard, Guards};
 pub use oidc::COOKIE_PREFIX;
-use ring::digest::{SHA256, digest};
-use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
+pub use verdict::{Verdict, Work};
 pub use visit::Visit;
-
-use crate::aws::Aws;
-use crate::config::{Auth, Config};
-
-/// Requests that may wait for one login's slow work.
-const MOST_WAITING: usize = 1000;
-
-pub type Work = Pin<Box<dyn Future<Output = Verdict> + Send>>;
-
-pub enum Verdict {
-    /// With the `Set-Cookie` values for the response.
-    Pass(Arc<Identity>, Vec<String>),
-    Answer(Answer),
-    Later(Work),
-}
-
-/// A response that takes the place of the backend's.
-pub enum Answer {
-    Redirect {
-        to: String,
-        cookies: Vec<String>,
-    },
-    Page {
-        kind: &'static str,
-        body: String,
-    },
-    /// With the `WWW-Authenticate` value, if there is a scheme to name.
-    Unauthorized(&'static str, Option<String>),
-    Forbidden(&'static str),
-    NotFound,
-    Unavailable(&'static str),
-}
-
-impl From<Answer> for Verdict {
-    fn from(answer: Answer) -> Self {
-        Self::Answer(answer)
-    }
-}
-
-/// The logins of one configuration, by name.
-#[derive(Default)]
-pub struct Guards(BTreeMap<String, Arc<Guard>>);
-
-pub struct Guard {
-    spec: Auth,
-    kind: Kind,
-    control: Handle,
-    room: Arc<Semaphore>,
-}
-
-enum Kind {
-    Oidc(Arc<oidc::Login>),
-    Bearer(Arc<bearer::Bearer>),
-    Alb(Arc<alb::Verifier>),
-    Basic(Arc<basic::Users>),
-    /// The digest of the value, so that comparing takes a time that says nothing about it.
-    Token(Vec<u8>),
-    Any(Vec<Arc<Guard>>),
-}
-
-impl Guards {
-    /// A login whose settings are unchanged keeps its keys and caches. The secrets must have been fetched.
-    pub fn next(&self, config: &Config, aws: &Arc<Aws>) -> Self {
-        jwt::install();
-        let plain = config.auth.iter().filter(|(_, spec)| spec.any.is_none()).filter_map(|(name, spec)| {
-            if let Some(same) = self.0.get(name).filter(|guard| guard.spec == *spec) {
-                return Some((name.clone(), same.clone()));
-            }
-            let allow = spec.allow.clone();
-            let kind = match spec {
-                Auth { oidc: Some(it), .. } => {
-                    Kind::Oidc(Arc::new(oidc::Login::new(name, it, allow, aws, config.state.as_ref())?))
-                }
-                Auth { jwt: Some(it), .. } => Kind::Bearer(Arc::new(bearer::Bearer::new(name, it, allow))),
-                Auth { alb: Some(it), .. } => Kind::Alb(Arc::new(alb::Verifier::new(name, it, allow))),
-                Auth { basic: Some(it), .. } => Kind::Basic(Arc::new(basic::Users::new(name, it))),
-                _ => Kind::Token(digest(&SHA256, spec.token.as_ref()?.value.reveal()?.as_bytes()).as_ref().to_vec()),
-            };
-            Some((name.clone(), Guard::new(spec, kind)))
-        });
-        let mut guards: BTreeMap<_, _> = plain.collect();
-        for (name, spec) in &config.auth {
-            let Some(members) = &spec.any else { continue };
-            let members = members.iter().filter_map(|member| guards.get(member).cloned()).collect();
-            guards.insert(name.clone(), Guard::new(spec, Kind::Any(members)));
-        }
-        Self(guards)
-    }
-
-    pub fn get(&self, name: &str) -> Option<&Arc<Guard>> {
-        self.0.get(name)
-    }
-
-    /// Serves the paths that belong to a login rather than to a route. `route` names the route's own login.
-    pub fn own_path(&self, visit: &Visit<'_>, route: Option<&str>) -> Option<(Arc<Guard>, Verdict)> {
-        let logins = || {
-            self.0.iter().filter_map(|(name, guard)| {
-                if let Kind::Oidc(login) = &guard.kind { Some((name, guard, login)) } else { None }
-            })
-        };
-        if let Some(rest) = visit.path.strip_prefix(oidc::WELL_KNOWN) {
-            let answer = oidc::published(rest, logins().map(|(_, _, login)| &**login)).unwrap_or(Answer::NotFound);
-            return Some((logins().next()?.1.clone(), answer.into()));
-        }
-        let members = route.and_then(|route| self.0.get(route)?.spec.any.as_ref());
-        let is_own = |name: &String| Some(name.as_str()) == route || members.is_some_and(|names| names.contains(name));
-        let own = logins().filter(|(name, ..)| is_own(name));
-        let claimed = own
-            .clone()
-            .chain(logins())
-            .find_map(|(name, guard, login)| Some((guard.clone(), guard.detach(login.own_path(visit, is_own(name))?))));
-        // A login that began here would only return here.
-        let stray = || own.clone().next().filter(|_| visit.path == oidc::CALLBACK);
-        claimed.or_else(|| stray().map(|(_, guard, _)| (guard.clone(), oidc::FAILED.into())))
-    }
-}
-
-impl Guard {
-    fn new(spec: &Auth, kind: Kind) -> Arc<Self> {
-        let room = Arc::new(Semaphore::new(MOST_WAITING));
-        Arc::new(Self { spec: spec.clone(), kind, control: Handle::current(), room })
-    }
-
-    pub fn judge(&self, visit: &Visit<'_>) -> Verdict {
-        self.detach(match &self.kind {
-            Kind::Oidc(login) => login.judge(visit),
-            Kind::Bearer(bearer) => bearer.judge(visit),
-            Kind::Alb(verifier) => verifier.judge(visit),
-            Kind::Basic(users) => users.judge(visit),
-            Kind::Any(members) => first_pass(members.iter().map(|member| member.judge(visit))),
-            Kind::Token(expected) => match self.spec.token.as_ref().and_then(|token| visit.only(token.header.as_str()))
-            {
-                Some(sent) if digest(&SHA256, sent).as_ref() == expected => Verdict::Pass(Arc::default(), Vec::new()),
-                _ => Answer::Unauthorized("the token is missing or wrong", None).into(),
-            },
-        })
-    }
-
-    /// Whether the backend must not get this header.
-    pub fn is_secret(&self, header: &str) -> bool {
-        match &self.kind {
-            Kind::Any(members) => members.iter().any(|member| member.is_secret(header)),
-            _ => self.spec.token.as_ref().is_some_and(|token| token.header.is(header)),
-        }
-    }
-
-    fn detach(&self, verdict: Verdict) -> Verdict {
-        let Verdict::Later(work) = verdict else { return verdict };
-        let Ok(place) = self.room.clone().try_acquire_owned() else {
-            return Answer::Unavailable("too many logins are being checked").into();
-        };
-        let running = self.control.spawn(async move { (work.await, place).0 });
-        Verdict::Later(Box::pin(async {
-            running.await.unwrap_or(Answer::Unavailable("the login could not be checked").into())
-        }))
-    }
-}
-
-/// The first verdict that lets the request in, else the last.
-fn first_pass(verdicts: impl Iterator<Item = Verdict>) -> Verdict {
-    let (mut open, mut last) = (Vec::new(), Answer::Forbidden("this route's login is not set up").into());
-    for verdict in verdicts {
-        if let Verdict::Later(work) = std::mem::replace(&mut last, verdict) {
-            open.push(work);
-        }
-        if matches!(last, Verdict::Pass(..)) {
-            return last;
-        }
-    }
-    if open.is_empty() {
-        return last;
-    }
-    Verdict::Later(Box::pin(async move {
-        for work in open {
-            if let pass @ Verdict::Pass(..) = work.await {
-                return pass;
-            }
-        }
-        match last {
-            Verdict::Later(work) => work.await,
-            verdict => verdict,
-        }
-    }))
-}
-
-/// Seconds since 1970.
-fn now() -> u64 {
-    crate::telemetry::since_1970().as_secs()
-}

@@ -3,6 +3,7 @@
 //! ECS and Cloud Map go through their SDKs. The few calls to other services are signed here, since
 //! each further SDK would add minutes to the build.
 
+mod client;
 mod cloudwatch;
 mod document;
 mod ec2;
@@ -17,19 +18,7 @@ mod store;
 #[cfg(all(test, feature = "demo"))]
 mod tests;
 
-use std::error::Error as StdError;
-use std::time::Duration;
-
-use aws_config::retry::RetryConfig;
-use aws_config::timeout::TimeoutConfig;
-use aws_config::{BehaviorVersion, Region, SdkConfig};
-use aws_credential_types::Credentials;
-use aws_credential_types::provider::SharedCredentialsProvider;
-use aws_sdk_ecs::error::{BoxError, ProvideErrorMetadata, SdkError};
-use aws_sdk_servicediscovery::config::interceptors::BeforeTransmitInterceptorContextMut;
-use aws_sdk_servicediscovery::config::{ConfigBag, Intercept, RuntimeComponents};
-use aws_smithy_http_client::tls::{self, TlsContext, TrustStore, rustls_provider::CryptoMode};
-use aws_smithy_http_client::{Builder, Connector};
+pub use client::{Aws, Clients};
 pub use cloudwatch::{Counter, LogStream};
 pub use document::Document;
 pub use error::{Error, Kind};
@@ -37,129 +26,3 @@ pub use metadata::own_task;
 pub use queue::{Queue, prefix as queue_prefix};
 pub use route53::{RecordSet, Zone};
 pub use store::Object;
-use tokio::sync::{Mutex, OnceCell};
-
-use crate::telemetry::metrics::AWS_CALLS;
-
-const CALL_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// The way to AWS. It looks for a region and credentials only when the first call is made.
-#[derive(Default)]
-pub struct Aws {
-    stand_in: Option<String>,
-    clients: OnceCell<Clients>,
-    credentials: Mutex<Option<Credentials>>,
-    pacer: pace::Pacer,
-}
-
-pub struct Clients {
-    pub ecs: aws_sdk_ecs::Client,
-    pub cloud_map: aws_sdk_servicediscovery::Client,
-    config: SdkConfig,
-    http: Connector,
-}
-
-impl Aws {
-    /// Speaks only to `endpoint`, with dummy keys, whatever the environment says.
-    #[cfg(feature = "demo")]
-    pub fn stand_in(endpoint: String) -> Self {
-        Self { stand_in: Some(endpoint), ..Self::default() }
-    }
-
-    /// Makes one paced and counted SDK call. `action` is its IAM name, such as `ecs:ListTasks`.
-    pub async fn call<T, E, F>(&self, action: &'static str, send: impl FnOnce(&Clients) -> F) -> Result<T, Error>
-    where
-        F: Future<Output = Result<T, SdkError<E>>>,
-        E: ProvideErrorMetadata + StdError + 'static,
-    {
-        let clients = self.clients(action).await?;
-        self.pacer.wait(action).await;
-        counted(action, send(clients).await.map_err(|error| Error::from_sdk(action, &error)))
-    }
-
-    async fn clients(&self, action: &'static str) -> Result<&Clients, Error> {
-        self.clients.get_or_try_init(|| self.connect(action)).await
-    }
-
-    async fn connect(&self, action: &'static str) -> Result<Clients, Error> {
-        let mut trust = TrustStore::default();
-        if let Some(path) = std::env::var_os("AWS_CA_BUNDLE").filter(|path| !path.is_empty() && self.stand_in.is_none())
-        {
-            // Parsed here first, because the SDK panics on a broken bundle.
-            let faulty = |cause| Error::new(action, Kind::Other, format!("AWS_CA_BUNDLE: {cause}"));
-            path.to_string_lossy().parse::<crate::config::CaFile>().map_err(faulty)?;
-            trust.add_pem_certificate(std::fs::read(path).map_err(|error| faulty(error.to_string()))?);
-        }
-        let context = TlsContext::builder().with_trust_store(trust).build();
-        let context = context.map_err(|error| Error::new(action, Kind::Other, error))?;
-        let provider = tls::Provider::Rustls(CryptoMode::Ring);
-        let shared = Builder::new().tls_provider(provider.clone()).tls_context(context.clone()).build_https();
-        // The next round is the retry, so that every call is paced and counted.
-        let retries = RetryConfig::disabled();
-        let timeouts = TimeoutConfig::builder().connect_timeout(Duration::from_secs(3)).operation_timeout(CALL_TIMEOUT);
-        let config = match &self.stand_in {
-            Some(endpoint) => SdkConfig::builder()
-                .behavior_version(BehaviorVersion::latest())
-                .region(Region::from_static("eu-west-1"))
-                .credentials_provider(SharedCredentialsProvider::new(Credentials::new(
-                    "demo", "demo", None, None, "demo",
-                )))
-                .endpoint_url(endpoint)
-                .http_client(shared)
-                .retry_config(retries)
-                .build(),
-            None => {
-                let loader = aws_config::defaults(BehaviorVersion::latest()).http_client(shared);
-                loader.retry_config(retries).timeout_config(timeouts.build()).load().await
-            }
-        };
-        if config.region().is_none() {
-            return Err(Error::new(action, Kind::Region, "no region is set"));
-        }
-        let mut cloud_map = aws_sdk_servicediscovery::config::Builder::from(&config);
-        if let Some(endpoint) = signed::custom_endpoint(&config, "ServiceDiscovery") {
-            cloud_map = cloud_map.interceptor(ExactHost(endpoint));
-        }
-        Ok(Clients {
-            ecs: aws_sdk_ecs::Client::new(&config),
-            cloud_map: aws_sdk_servicediscovery::Client::from_conf(cloud_map.build()),
-            http: Connector::builder().tls_provider(provider).tls_context(context).build(),
-            config,
-        })
-    }
-}
-
-fn counted<T>(action: &'static str, result: Result<T, Error>) -> Result<T, Error> {
-    let outcome = match result.as_ref().map_err(|error| error.kind) {
-        Ok(_) | Err(Kind::NotFound | Kind::Conflict) => "ok",
-        Err(Kind::Throttled) => "throttled",
-        Err(Kind::Denied) => "denied",
-        Err(_) => "error",
-    };
-    AWS_CALLS.with_label_values(&[action, outcome]).inc();
-    result
-}
-
-/// Undoes the `data-` that the SDK puts before the host of `DiscoverInstances`, even a custom one.
-#[derive(Debug)]
-struct ExactHost(String);
-
-impl Intercept for ExactHost {
-    fn name(&self) -> &'static str {
-        "ExactHost"
-    }
-
-    fn modify_before_signing(
-        &self,
-        context: &mut BeforeTransmitInterceptorContextMut<'_>,
-        _: &RuntimeComponents,
-        _: &mut ConfigBag,
-    ) -> Result<(), BoxError> {
-        let request = context.request_mut();
-        if request.uri().starts_with(&self.0.replacen("://", "://data-", 1)) {
-            let exact = request.uri().replacen("://data-", "://", 1);
-            request.set_uri(exact)?;
-        }
-        Ok(())
-    }
-}

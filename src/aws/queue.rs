@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::signed::{LONG_POLL, region, xml_text};
 use super::{Aws, Error, Kind};
+use crate::telemetry::unix_seconds;
 
 const ALIVE_TAG: &str = "berthgate-alive";
 const SUBSCRIPTION_TAG: &str = "berthgate-subscription";
@@ -33,7 +34,7 @@ impl Queue {
             "QueueName": format!("{}{:016x}", prefix(topic), fastrand::u64(..)),
             // Polling is the truth, so an old event is worth nothing.
             "Attributes": {"MessageRetentionPeriod": "60", "SqsManagedSseEnabled": "true"},
-            "tags": {ALIVE_TAG: now().to_string()},
+            "tags": {ALIVE_TAG: unix_seconds().to_string()},
         });
         let mut queue =
             Self::existing(aws.json("sqs:CreateQueue", input).await?["QueueUrl"].as_str().unwrap_or_default());
@@ -81,8 +82,7 @@ impl Queue {
     }
 
     pub async fn renew(&self, aws: &Aws) -> Result<(), Error> {
-        let tags =
-            json!({ALIVE_TAG: now().to_string(), SUBSCRIPTION_TAG: self.subscription.as_deref().unwrap_or_default()});
+        let tags = json!({ALIVE_TAG: unix_seconds().to_string(), SUBSCRIPTION_TAG: self.subscription.as_deref().unwrap_or_default()});
         self.call(aws, "sqs:TagQueue", json!({"Tags": tags})).await.map(drop)
     }
 
@@ -109,7 +109,7 @@ impl Queue {
                 answer => answer?["Tags"].take(),
             };
             let alive = tags[ALIVE_TAG].as_str().and_then(|time| time.parse::<u64>().ok());
-            if alive.is_some_and(|alive| now().saturating_sub(alive) > ORPHANED.as_secs()) {
+            if alive.is_some_and(|alive| unix_seconds().saturating_sub(alive) > ORPHANED.as_secs()) {
                 let own = |arn: &&str| arn.strip_prefix(topic).is_some_and(|id| id.starts_with(':'));
                 queue.subscription = tags[SUBSCRIPTION_TAG].as_str().filter(own).map(str::to_owned);
                 queue.remove(aws).await?;
@@ -144,8 +144,4 @@ pub fn prefix(topic: &str) -> String {
 fn home(url: &str) -> Option<&str> {
     let (region, domain) = url.strip_prefix("https://sqs.")?.split('/').next()?.split_once('.')?;
     domain.starts_with("amazonaws.").then_some(region)
-}
-
-fn now() -> u64 {
-    crate::telemetry::since_1970().as_secs()
 }

@@ -2,7 +2,6 @@
 
 use std::time::{Duration, SystemTime};
 
-use aws_config::SdkConfig;
 use aws_credential_types::Credentials;
 use aws_credential_types::provider::ProvideCredentials;
 use aws_sigv4::http_request::{
@@ -11,10 +10,10 @@ use aws_sigv4::http_request::{
 use aws_smithy_runtime_api::client::http::HttpConnector;
 use aws_smithy_types::body::SdkBody;
 use aws_smithy_types::byte_stream::ByteStream;
-use aws_types::service_config::ServiceConfigKey;
 use serde_json::Value;
 
-use super::{Aws, CALL_TIMEOUT, Error, Kind, counted};
+use super::client::{CALL_TIMEOUT, counted, custom_endpoint};
+use super::{Aws, Error, Kind};
 
 const MAX_ANSWER: usize = 64 << 20;
 /// SQS may hold a call for this long before it answers.
@@ -31,12 +30,6 @@ pub(super) struct Answer {
     pub status: u16,
     pub headers: aws_smithy_runtime_api::http::Headers,
     pub body: Vec<u8>,
-}
-
-pub(super) fn custom_endpoint(config: &SdkConfig, service: &str) -> Option<String> {
-    let key = ServiceConfigKey::builder().service_id(service).env("AWS_ENDPOINT_URL").profile("endpoint_url").build();
-    let own = config.service_config().zip(key.ok()).and_then(|(settings, key)| settings.load_config(key));
-    Some(own.as_deref().or(config.endpoint_url())?.trim_end_matches('/').to_owned())
 }
 
 struct Service {

@@ -8,7 +8,6 @@ use rustls::pki_types::{CertificateDer, Der, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 use x509_parser::extensions::{GeneralName, ParsedExtension};
 
-use super::now;
 use crate::config::text;
 use crate::net::tls::crypto;
 
@@ -108,4 +107,14 @@ fn pem(bytes: &[u8]) -> Result<String, String> {
 pub fn self_signed() -> Option<Arc<CertifiedKey>> {
     let made = rcgen::generate_simple_self_signed(["berthgate.invalid".to_owned()]).ok()?;
     Certificate::parse(made.cert.pem().as_bytes(), made.signing_key.serialize_pem().as_bytes()).ok().map(|it| it.key)
+}
+
+/// P-256, which every CA and client takes, and which signs many times faster than rcgen's default of P-384.
+pub fn new_key() -> Result<rcgen::KeyPair, rcgen::Error> {
+    rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+}
+
+/// Seconds since 1970.
+pub fn now() -> i64 {
+    crate::telemetry::since_1970().as_secs() as i64
 }

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 
 use super::args::Remote;
-use super::print;
+use super::output::print;
 use crate::admin::Explanation;
 use crate::admin::view::Overview;
 

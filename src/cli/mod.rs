@@ -5,6 +5,7 @@ mod ask;
 mod control;
 mod iam;
 mod origin;
+mod output;
 mod run;
 mod services;
 
@@ -14,6 +15,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use args::{Arguments, Command};
 use clap::{CommandFactory, Parser};
+use output::print;
 
 use crate::aws::Aws;
 use crate::certs::{self, Certificate};
@@ -126,9 +128,4 @@ fn offline(location: &Location) -> Result<config::Config> {
     };
     let bytes = config::text::read(path).with_context(|| format!("{location}: cannot read it"))?;
     origin::parse(&bytes, &location.to_string(), &Overrides::default()).map_err(anyhow::Error::msg)
-}
-
-/// A closed pipe is no error: `berthgate routes | head` is a fair use.
-fn print(text: impl std::fmt::Display) {
-    _ = write!(std::io::stdout(), "{text}");
 }

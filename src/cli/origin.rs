@@ -129,7 +129,8 @@ impl Origin {
             previews.cluster = Some(crate::aws::own_task().await.and_then(|own| own.cluster).ok_or_else(unknown)?);
         }
         for (name, auth) in &loaded.config.auth {
-            auth.check(name, &loaded.config).map_err(|fault| fault.under(name).under("auth").in_file(&self.name()))?;
+            auth.check(name, &loaded.config.auth)
+                .map_err(|fault| fault.under(name).under("auth").in_file(&self.name()))?;
         }
         Ok(loaded)
     }

@@ -1,11 +1,12 @@
 //! `auth`: the logins that routes can ask for.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::fault::refuse;
-use super::validate::known_login;
-use super::{Config, Fault, HeaderName, Host, Secret, Span};
+use super::fault::{refuse, suggest};
+use super::{Fault, HeaderName, Host, Secret, Span};
 
 /// The name by which a route says that it is open.
 pub const OPEN: &str = "none";
@@ -117,7 +118,7 @@ impl Auth {
     }
 
     /// Run it again once the secrets are fetched.
-    pub fn check(&self, name: &str, config: &Config) -> Result<(), Fault> {
+    pub fn check(&self, name: &str, logins: &BTreeMap<String, Auth>) -> Result<(), Fault> {
         if name.eq_ignore_ascii_case(OPEN)
             || !(1..=64).contains(&name.len())
             || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
@@ -135,8 +136,8 @@ impl Auth {
         if kinds.iter().filter(|given| **given).count() != 1 {
             return Err(Fault::new("give exactly one of `oidc`, `jwt`, `alb`, `basic`, `token` and `any`"));
         }
-        let is_plain = |name: &String| config.auth.get(name).is_some_and(|member| member.any.is_none());
-        self.any.iter().flatten().try_for_each(|name| known_login("any", Some(name), config))?;
+        let is_plain = |name: &String| logins.get(name).is_some_and(|member| member.any.is_none());
+        self.any.iter().flatten().try_for_each(|name| known_login("any", Some(name), logins))?;
         if self.any.as_ref().is_some_and(|names| names.is_empty() || !names.iter().all(is_plain)) {
             return refuse("any", "name one or more logins of the other kinds");
         }
@@ -243,4 +244,14 @@ pub fn is_trusted_url(text: &str) -> bool {
 
 fn trusted_url(key: &str, text: &str) -> Result<(), Fault> {
     if is_trusted_url(text) { Ok(()) } else { refuse(key, "write an https:// URL; http:// is only for loopback") }
+}
+
+pub(super) fn known_login(key: &str, name: Option<&str>, logins: &BTreeMap<String, Auth>) -> Result<(), Fault> {
+    let name = name.map(str::trim).filter(|name| !name.eq_ignore_ascii_case(OPEN));
+    match name.filter(|name| !logins.contains_key(*name)) {
+        Some(name) => {
+            refuse(key, format!("there is no login `{name}`; {}", suggest(name, logins.keys().map(String::as_str))))
+        }
+        None => Ok(()),
+    }
 }

@@ -3,8 +3,9 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::checks::check_zone;
 use super::fault::refuse;
-use super::{CaFile, Config, Fault, Host};
+use super::{CaFile, Fault, Host};
 
 /// The files are read again when they change.
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
@@ -64,11 +65,10 @@ impl Acme {
         self.domains.iter().any(|domain| domain.covers(host))
     }
 
-    pub(super) fn check(&self, config: &Config) -> Result<(), Fault> {
+    pub(super) fn check(&self) -> Result<(), Fault> {
         let wildcard = self.domains.iter().any(|domain| domain.suffix().is_some());
         let is_topic = |arn: &String| matches!(arn.split(':').collect::<Vec<_>>()[..], ["arn", _, "sns", _, _, _]);
         match () {
-            () if config.state.is_none() => Err(Fault::new("certificates must outlast a restart; set `state`")),
             () if self.domains.is_empty() => Err(Fault::new("`domains` is missing; add it")),
             () if self.zone_id.is_none()
                 && self.challenge.map_or(wildcard, |challenge| challenge == Challenge::Dns01) =>
@@ -89,12 +89,5 @@ impl Acme {
             () if !self.notify.iter().all(is_topic) => refuse("notify", "write arn:aws:sns:REGION:ACCOUNT:NAME"),
             () => self.zone_id.as_deref().map_or(Ok(()), |id| check_zone("zone_id", id)),
         }
-    }
-}
-
-pub(super) fn check_zone(key: &str, id: &str) -> Result<(), Fault> {
-    match !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
-        true => Ok(()),
-        false => refuse(key, "write the hosted zone's id alone, like Z0123456789ABCDEFGHIJ"),
     }
 }

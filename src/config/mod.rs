@@ -1,9 +1,11 @@
 //! YAML and tags into the same typed values, and every message about a faulty one.
 
 mod auth;
+mod checks;
 mod de;
 mod fault;
 mod https;
+mod listener;
 mod load;
 mod model;
 pub mod node;
@@ -26,6 +28,7 @@ pub mod yaml;
 pub use auth::*;
 pub use fault::{Fault, suggest};
 pub use https::*;
+pub use listener::*;
 pub use load::{Overrides, load};
 pub use model::*;
 pub use previews::*;

@@ -1,5 +1,6 @@
 //! `previews`: a task for each branch, at `BRANCH.domain`.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
@@ -8,10 +9,11 @@ use croner::parser::{CronParser, Seconds, Year};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::auth::known_login;
+use super::checks::{aws_name, check_zone, timeouts};
 use super::fault::refuse;
-use super::validate::{aws_name, known_login, timeouts};
 use super::values::from_text;
-use super::{Config, Fault, Host, Pattern, Secret, Span, Timeouts, https};
+use super::{Auth, Fault, Host, Listener, Pattern, Route, Secret, Span, Timeouts};
 
 /// ECS allows 50 tags. Two say that a task is a preview, and one may be the added `branch`.
 const MOST_PARAMETERS: usize = 47;
@@ -184,14 +186,19 @@ impl Previews {
         self.task_definitions.iter().any(|allowed| allowed.0.matches(family) || allowed.0.matches(definition))
     }
 
-    pub(super) fn check(&self, config: &Config) -> Result<(), Fault> {
+    pub(super) fn check(
+        &self,
+        routes: &[Route],
+        listeners: &[Listener],
+        logins: &BTreeMap<String, Auth>,
+    ) -> Result<(), Fault> {
         if let Some((key, _)) =
             [("domain", &self.domain), ("host", &self.host())].iter().find(|it| it.1.suffix().is_some())
         {
             return refuse(key, "leave out the `*.`");
         }
         let own = [self.host(), self.domain.wildcard()];
-        if let Some(host) = config.routes.iter().flat_map(|route| route.hosts()).find(|host| own.contains(host)) {
+        if let Some(host) = routes.iter().flat_map(|route| route.hosts()).find(|host| own.contains(host)) {
             return Err(Fault::new(format!("a route has the host {host} too; give each its own")));
         }
         self.cluster.iter().try_for_each(|name| aws_name("cluster", name))?;
@@ -206,7 +213,7 @@ impl Previews {
                 format!("`{name}` is not among `task_definitions`; add it there"),
             );
         }
-        self.auth.check(config).map_err(|fault| fault.under("auth"))?;
+        self.auth.check(listeners, logins).map_err(|fault| fault.under("auth"))?;
         if self.parameters.len() > MOST_PARAMETERS {
             return refuse("parameters", format!("the limit is {MOST_PARAMETERS}, since each becomes a tag"));
         }
@@ -214,7 +221,7 @@ impl Previews {
             parameter.check(&self.parameters[..at]).map_err(|fault| fault.under(format!("parameters.{at}")))?;
         }
         self.launch.check().map_err(|fault| fault.under("launch"))?;
-        self.links.iter().try_for_each(|links| https::check_zone("links.zone_id", &links.zone_id))?;
+        self.links.iter().try_for_each(|links| check_zone("links.zone_id", &links.zone_id))?;
         match &self.purge {
             Some(purge) if purge.duration < Purge::SHORTEST => refuse("purge.duration", "the shortest is 5m"),
             Some(purge) if purge.exclude_tags.iter().any(|tag| !tag.contains(':')) => {
@@ -230,18 +237,18 @@ impl PreviewAuth {
         self.page.as_ref().or(self.api.as_ref())
     }
 
-    fn check(&self, config: &Config) -> Result<(), Fault> {
+    fn check(&self, listeners: &[Listener], logins: &BTreeMap<String, Auth>) -> Result<(), Fault> {
         if self.api.is_none() {
             return refuse(
                 "api",
                 "a launch runs code in your account, so name a login here; write `none` to let in whoever reaches it",
             );
         }
-        if self.cookie_secret.is_none() && config.listeners.iter().any(|listener| listener.preview_cookie) {
+        if self.cookie_secret.is_none() && listeners.iter().any(|listener| listener.preview_cookie) {
             return refuse("cookie_secret", "a listener has `preview_cookie`, which needs it; add it");
         }
         let named = [("api", &self.api), ("page", &self.page), ("visitors", &self.visitors)];
-        named.into_iter().try_for_each(|(key, name)| known_login(key, name.as_deref(), config))
+        named.into_iter().try_for_each(|(key, name)| known_login(key, name.as_deref(), logins))
     }
 }
 

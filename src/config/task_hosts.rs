@@ -5,9 +5,9 @@ use std::num::NonZeroU16;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::checks::{aws_name, check_zone};
 use super::fault::refuse;
-use super::validate::aws_name;
-use super::{Fault, Host, Upstream, https};
+use super::{Fault, Host, Upstream};
 
 /// Give one of `service` and `family`.
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
@@ -75,6 +75,6 @@ impl TaskHosts {
             _ => return Err(Fault::new("give exactly one of `service` and `family`")),
         }
         aws_name("cluster", &self.cluster)?;
-        self.records.iter().try_for_each(|records| https::check_zone("records.zone_id", &records.zone_id))
+        self.records.iter().try_for_each(|records| check_zone("records.zone_id", &records.zone_id))
     }
 }

@@ -2,8 +2,10 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::auth::known_login;
+use super::checks::{aws_name, not_zero, timeouts};
 use super::fault::{refuse, suggest};
-use super::{Config, Discovery, Fault, HeaderRules, Piece, Route, Server, Span, Template, Timeouts, Upstream};
+use super::{Acme, Config, Discovery, Fault, HeaderRules, Piece, Route, Server, Span, Template, Upstream};
 
 /// Headers that frame a message or belong to one connection. A rule on them would corrupt it.
 pub const FRAMING: [&str; 8] =
@@ -23,13 +25,18 @@ pub fn config(config: &Config) -> Result<(), Fault> {
     config
         .auth
         .iter()
-        .try_for_each(|(name, auth)| auth.check(name, config).map_err(|fault| fault.under(name).under("auth")))?;
-    known_login("auth", config.defaults.plain().0.login(), config).map_err(|fault| fault.under("defaults"))?;
-    config.acme.iter().try_for_each(|acme| acme.check(config)).map_err(|fault| fault.under("acme"))?;
+        .try_for_each(|(name, auth)| auth.check(name, &config.auth).map_err(|fault| fault.under(name).under("auth")))?;
+    known_login("auth", config.defaults.plain().0.login(), &config.auth).map_err(|fault| fault.under("defaults"))?;
+    if config.acme.is_some() && config.state.is_none() {
+        return refuse("acme", "certificates must outlast a restart; set `state`");
+    }
+    config.acme.iter().try_for_each(Acme::check).map_err(|fault| fault.under("acme"))?;
     for (at, hosts) in config.task_hosts.iter().enumerate() {
         hosts.check(&config.task_hosts[..at]).map_err(|fault| fault.under(format!("task_hosts.{at}")))?;
     }
-    config.previews.iter().try_for_each(|previews| previews.check(config)).map_err(|fault| fault.under("previews"))?;
+    if let Some(previews) = &config.previews {
+        previews.check(&config.routes, &config.listeners, &config.auth).map_err(|fault| fault.under("previews"))?;
+    }
     discovery(&config.discovery).map_err(|fault| fault.under("discovery"))?;
     for (name, spec) in &config.upstreams {
         let checked = label(name).and_then(|()| source(spec)).and_then(|()| upstream_options(spec));
@@ -104,13 +111,6 @@ fn discovery(discovery: &Discovery) -> Result<(), Fault> {
         }
         _ => Ok(()),
     }
-}
-
-pub fn aws_name(key: &str, name: &str) -> Result<(), Fault> {
-    if name.is_empty() || name.contains(|c: char| c.is_whitespace() || c == ',') {
-        return refuse(key, "a name cannot be empty or hold a space or a comma; write several as a list");
-    }
-    Ok(())
 }
 
 /// Names from the file go into logs and metrics, beside those of tagged services, which hold a colon.
@@ -257,12 +257,6 @@ pub fn route_options(spec: &Route) -> Result<(), Fault> {
     timeouts(spec.timeouts)
 }
 
-pub fn timeouts(set: Timeouts) -> Result<(), Fault> {
-    not_zero("timeouts.connect", set.connect)?;
-    not_zero("timeouts.response", set.response)?;
-    not_zero("timeouts.idle", set.idle)
-}
-
 fn rewrite(template: &Template) -> Result<(), Fault> {
     let rooted = match template.0.first() {
         Some(Piece::Text(text)) => text.starts_with('/'),
@@ -287,19 +281,8 @@ fn headers(rules: &HeaderRules) -> Result<(), Fault> {
     }
 }
 
-pub fn known_login(key: &str, name: Option<&str>, config: &Config) -> Result<(), Fault> {
-    let name = name.map(str::trim).filter(|name| !name.eq_ignore_ascii_case(super::OPEN));
-    match name.filter(|name| !config.auth.contains_key(*name)) {
-        Some(name) => refuse(
-            key,
-            format!("there is no login `{name}`; {}", suggest(name, config.auth.keys().map(String::as_str))),
-        ),
-        None => Ok(()),
-    }
-}
-
 fn targets(spec: &Route, config: &Config) -> Result<(), Fault> {
-    known_login("auth", spec.login(), config)?;
+    known_login("auth", spec.login(), &config.auth)?;
     let shares =
         spec.split.iter().flatten().enumerate().map(|(at, share)| (format!("split.{at}.upstream"), &share.upstream));
     for (key, name) in spec.upstream.iter().map(|name| ("upstream".to_owned(), name)).chain(shares) {
@@ -318,13 +301,6 @@ fn count(given: &[bool]) -> usize {
 fn not_empty<T>(key: &str, list: Option<&[T]>) -> Result<(), Fault> {
     match list {
         Some([]) => refuse(key, "the list is empty; add an item, or remove the key"),
-        _ => Ok(()),
-    }
-}
-
-fn not_zero(key: &str, span: Option<Span>) -> Result<(), Fault> {
-    match span {
-        Some(span) if span.0.is_zero() => refuse(key, "a limit of zero would fail every time; use a longer one"),
         _ => Ok(()),
     }
 }

@@ -11,7 +11,7 @@ use super::Inventory;
 use crate::aws::{Aws, Document};
 use crate::config::Location;
 use crate::config::tags::Tags;
-use crate::telemetry::problems;
+use crate::telemetry::{problems, unix_seconds};
 
 const SUBJECT: &str = "state";
 /// An unchanged snapshot is written again this often, so that its age says how far it can be trusted.
@@ -50,7 +50,7 @@ pub async fn restore(aws: &Aws, state: &Location) -> Option<(Snapshot, Duration)
     let stored = tokio::time::timeout(Duration::from_secs(5), aws.load::<Stored>(&location)).await;
     let stored = stored.unwrap_or_else(|_| Err(format!("{location}: no answer in time")));
     problems::outcome(SUBJECT, &stored);
-    stored.ok()?.0.map(|stored| (stored.snapshot, Duration::from_secs(now().saturating_sub(stored.saved))))
+    stored.ok()?.0.map(|stored| (stored.snapshot, Duration::from_secs(unix_seconds().saturating_sub(stored.saved))))
 }
 
 /// Writes each snapshot that is sent, at most once a second. `is_current` says that every source answers.
@@ -78,16 +78,12 @@ pub async fn keep(
 /// `Ok(false)` if another replica wrote first.
 async fn save(aws: &Aws, location: &Location, snapshot: Snapshot) -> Result<bool, String> {
     let (_, old) = aws.load::<Stored>(location).await?;
-    aws.save(location, &Stored { saved: now(), snapshot }, old.as_ref()).await
+    aws.save(location, &Stored { saved: unix_seconds(), snapshot }, old.as_ref()).await
 }
 
 /// Where the snapshot is, under `state`.
 pub fn object(state: &Location) -> Location {
     state.join("inventory.json")
-}
-
-fn now() -> u64 {
-    crate::telemetry::since_1970().as_secs()
 }
 
 #[cfg(test)]

@@ -3,7 +3,6 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 
-use super::Imported;
 use super::yaml::spelt;
 
 /// A directive or a key in the file that is imported.
@@ -42,4 +41,14 @@ impl Notes {
         let notes = self.lines.into_inner().into_iter().map(|(.., note)| note).collect();
         Imported { yaml, notes, changes_behaviour: self.changes_behaviour.get() }
     }
+}
+
+/// A configuration, and an account of what did not make it in.
+#[derive(Debug)]
+pub struct Imported {
+    pub yaml: String,
+    /// Each reads `FILE:LINE: directive: what and why`.
+    pub notes: Vec<String>,
+    /// Whether something was left out that clients or backends would notice.
+    pub changes_behaviour: bool,
 }

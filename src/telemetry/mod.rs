@@ -52,3 +52,8 @@ pub fn flush() {
 pub fn since_1970() -> Duration {
     std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
+
+/// The wall clock, in whole seconds.
+pub fn unix_seconds() -> u64 {
+    since_1970().as_secs()
+}

@@ -7,15 +7,16 @@ use oauth2::{CsrfToken, PkceCodeChallenge, Scope};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::relying_party::{BROKEN, CALLBACK, Caller, FAILED, Login, WELL_KNOWN};
 use super::tokens::{self, Grant};
-use super::{BROKEN, COOKIE_PREFIX, Caller, Login, WELL_KNOWN, jar};
+use super::{COOKIE_PREFIX, jar};
 use crate::auth::provider::DOWN;
-use crate::auth::{Answer, Verdict, Visit, now};
+use crate::auth::{Answer, Verdict, Visit};
+use crate::telemetry::unix_seconds;
 
-pub const CALLBACK: &str = "/oauth2/idpresponse";
 const LOGOUT: &str = "/oauth2/logout";
 pub const NEEDED: Answer = Answer::Unauthorized("a login is needed", None);
-pub const FAILED: Answer = Answer::Unauthorized("the login failed or took too long; open the page again", None);
+
 /// In seconds, as an ALB allows.
 const TIME_TO_LOG_IN: u64 = 900;
 /// A login begins only at a provider that has just answered, so that an outage gets a page that says so.
@@ -54,7 +55,7 @@ impl Login {
             verifier: verifier.into_secret(),
             page,
             origin: caller.origin.clone(),
-            ends: now() + TIME_TO_LOG_IN,
+            ends: unix_seconds() + TIME_TO_LOG_IN,
         };
         let sealed = self.keys.seal(&attempt_purpose(caller, &id), &attempt).ok_or(BROKEN)?;
         let cookies = caller.jar.put(&attempt_cookie(&id), CALLBACK, &sealed, TIME_TO_LOG_IN).ok_or(BROKEN)?;
@@ -77,7 +78,7 @@ impl Login {
         let attempt = sealed.and_then(|sealed| self.keys.open::<Attempt>(&attempt_purpose(&caller, id), &sealed));
         let issuer = visit.parameter("iss");
         let Some(((attempt, _), code)) =
-            attempt.filter(|(attempt, _)| now() < attempt.ends).zip(visit.parameter("code"))
+            attempt.filter(|(attempt, _)| unix_seconds() < attempt.ends).zip(visit.parameter("code"))
         else {
             return Some(FAILED.into());
         };

@@ -13,12 +13,12 @@ use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
+use super::relying_party::{Login, Session};
 use super::tokens::{self, Grant};
-use super::{Login, Session};
-use crate::auth::{Answer, now};
+use crate::auth::Answer;
 use crate::aws::{Aws, Document};
 use crate::config::Location;
-use crate::telemetry::problems;
+use crate::telemetry::{problems, unix_seconds};
 
 /// All in seconds. How long a result is kept for requests that still come with the old cookie.
 const REMEMBER: u64 = 60;
@@ -78,7 +78,7 @@ impl Refreshes {
         );
         let id: String = digest(&SHA256, named.as_bytes()).as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
         let shared = {
-            let (mut recent, now) = (self.recent.lock(), now());
+            let (mut recent, now) = (self.recent.lock(), unix_seconds());
             let stands = |shared: &Shared| shared.get().is_none_or(|(_, until)| now < *until);
             if recent.len() % 100 == 0 {
                 recent.retain(|_, shared| stands(shared));
@@ -93,7 +93,7 @@ impl Refreshes {
             shared.clone()
         };
         match shared.get_or_init(|| self.once(login, session, &id)).await {
-            (Outcome::GoesOn(until), _) if now() >= *until => Outcome::Over,
+            (Outcome::GoesOn(until), _) if unix_seconds() >= *until => Outcome::Over,
             (outcome, _) => outcome.clone(),
         }
     }
@@ -123,22 +123,22 @@ impl Refreshes {
         };
         if let (Some(None), Some(state)) = (&claimed, &self.state) {
             let sealed = result.as_ref().and_then(|result| login.keys.seal(&purpose, result));
-            let done = Claim { until: if sealed.is_some() { now() + REMEMBER } else { 0 }, result: sealed };
+            let done = Claim { until: if sealed.is_some() { unix_seconds() + REMEMBER } else { 0 }, result: sealed };
             _ = self.edit(state, id, |_| Some(done.clone())).await;
         }
         match result {
-            Some(Some(renewed)) => (Outcome::Renewed(Arc::new(renewed)), now() + REMEMBER),
-            Some(None) if claimed.is_some() => (Outcome::Over, now() + REMEMBER),
+            Some(Some(renewed)) => (Outcome::Renewed(Arc::new(renewed)), unix_seconds() + REMEMBER),
+            Some(None) if claimed.is_some() => (Outcome::Over, unix_seconds() + REMEMBER),
             // Remembered to the end, or each try would earn the grace anew.
-            Some(None) => (Outcome::GoesOn(now() + GRACE), session.ends),
-            None => (Outcome::GoesOn(now() + GRACE), now() + GRACE),
+            Some(None) => (Outcome::GoesOn(unix_seconds() + GRACE), session.ends),
+            None => (Outcome::GoesOn(unix_seconds() + GRACE), unix_seconds() + GRACE),
         }
     }
 
     /// `None` if this replica is to refresh; else the result of the one that did.
     async fn claim(&self, state: &Location, id: &str) -> Result<Option<String>, String> {
         loop {
-            let own = Claim { until: now() + CLAIM, result: None };
+            let own = Claim { until: unix_seconds() + CLAIM, result: None };
             match self.edit(state, id, |found| found.is_none().then(|| own.clone())).await? {
                 None => return Ok(None),
                 Some(Claim { result: Some(sealed), .. }) => return Ok(Some(sealed)),
@@ -158,7 +158,7 @@ impl Refreshes {
         for _ in 0..10 {
             let (slot, old) = self.aws.load::<Slot>(&location).await?;
             let mut slot = slot.unwrap_or_default();
-            slot.claims.retain(|_, claim| now() < claim.until);
+            slot.claims.retain(|_, claim| unix_seconds() < claim.until);
             let found = slot.claims.get(id).cloned();
             let Some(claim) = change(found.as_ref()) else { return Ok(found) };
             slot.claims.insert(id.to_owned(), claim);

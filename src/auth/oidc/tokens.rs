@@ -11,13 +11,12 @@ use oauth2::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::flow::{CALLBACK, FAILED};
-use super::{Login, Session};
+use super::relying_party::{CALLBACK, FAILED, Login, Session};
 use crate::auth::identity::{self, Claims};
 use crate::auth::provider::{DOWN, Metadata};
-use crate::auth::{Answer, http, now};
+use crate::auth::{Answer, http};
 use crate::config::{Oidc, Secret};
-use crate::telemetry::problems;
+use crate::telemetry::{problems, unix_seconds};
 
 /// In seconds.
 const DEFAULT_SESSION: u64 = 7 * 86_400;
@@ -139,8 +138,8 @@ pub async fn redeem(login: &Login, grant: Grant<'_>) -> Result<Session, Answer> 
         claims,
         access_token: access_token.clone(),
         refresh_token: refresh_token.or_else(|| earlier?.refresh_token.clone()),
-        expires: now().saturating_add(tokens.expires_in().map_or(DEFAULT_EXPIRY, |time| time.as_secs())),
-        ends: earlier.map_or(now() + lifetime, |session| session.ends),
+        expires: unix_seconds().saturating_add(tokens.expires_in().map_or(DEFAULT_EXPIRY, |time| time.as_secs())),
+        ends: earlier.map_or(unix_seconds() + lifetime, |session| session.ends),
     })
 }
 

@@ -9,7 +9,7 @@ use instant_acme::{
 };
 
 use super::ca::Ca;
-use super::ledger::Lease;
+use super::lease::Lease;
 use crate::aws::{Aws, RecordSet, Zone};
 use crate::config::Acme;
 

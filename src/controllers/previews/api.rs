@@ -12,10 +12,12 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
+use super::detach::detached;
+use super::error::{Result, invalid};
 use super::fields::Fields;
+use super::manager::Manager;
 use super::roster::Entry;
-use super::server::detached;
-use super::{Manager, Result, counts, invalid, purge};
+use super::{counts, purge};
 use crate::discovery::{own_address, short_name};
 
 type Shared = State<Arc<Manager>>;
@@ -49,7 +51,7 @@ async fn list(State(manager): Shared, fields: Fields) -> Response {
 async fn describe_all(manager: &Manager, wanted: &[DesiredStatus]) -> Result<Vec<Value>> {
     let (mut entries, mut tasks) = (Vec::new(), Vec::new());
     for desired in wanted {
-        entries.extend(manager.tasks(desired.clone(), Duration::ZERO).await?);
+        entries.extend(manager.roster.tasks(desired.clone(), Duration::ZERO).await?);
     }
     entries.sort_by(|a, b| a.member.name.cmp(&b.member.name));
     for entry in entries {
@@ -59,7 +61,7 @@ async fn describe_all(manager: &Manager, wanted: &[DesiredStatus]) -> Result<Vec
 }
 
 async fn describe(manager: &Manager, entry: &Entry) -> Result<Value> {
-    let (task, definition) = (&entry.task, manager.definition(entry.definition()).await);
+    let (task, definition) = (&entry.task, manager.definitions.get(entry.definition()).await);
     // The definition of a stopped task may have been deleted.
     let definition = if entry.is_stopped() { definition.ok() } else { Some(definition?) };
     let ports: BTreeMap<_, _> =
@@ -95,7 +97,7 @@ async fn access(State(manager): Shared, fields: Fields) -> Result<Json<Value>> {
     if seconds > counts::LONGEST.as_secs() {
         return invalid(format!("duration is longer than the limit of {} seconds", counts::LONGEST.as_secs()));
     }
-    let sum: u64 = manager.visits(&[fields.subdomain()?], Duration::from_secs(seconds)).await?.iter().sum();
+    let sum: u64 = manager.counts.visits(&[fields.subdomain()?], Duration::from_secs(seconds)).await?.iter().sum();
     Ok(Json(json!({"result": "ok", "duration": seconds, "sum": sum})))
 }
 

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Manager, Result, routes};
-use crate::aws::Counter;
+use super::error::Result;
+use super::routes;
+use crate::aws::{Aws, Counter};
 use crate::router::Table;
 use crate::telemetry::problems;
 use crate::upstream::Usage;
@@ -17,8 +18,8 @@ const EVERY: Duration = Duration::from_secs(60);
 /// As far back as a count can be asked for.
 pub const LONGEST: Duration = Duration::from_secs(366 * 86_400);
 
-#[derive(Default)]
 pub struct Counts {
+    aws: Arc<Aws>,
     state: Mutex<State>,
     flushing: tokio::sync::Mutex<()>,
 }
@@ -32,6 +33,10 @@ struct State {
 }
 
 impl Counts {
+    pub fn new(aws: Arc<Aws>) -> Self {
+        Self { aws, state: Mutex::default(), flushing: Default::default() }
+    }
+
     pub fn follow(&self, table: &Table) {
         let mut routed = BTreeMap::new();
         for (name, route) in routes::routed(table) {
@@ -51,24 +56,22 @@ impl Counts {
         }
         unsent.clone()
     }
-}
 
-pub async fn publish(manager: Arc<Manager>) {
-    loop {
-        tokio::time::sleep(EVERY).await;
-        _ = manager.flush_counts().await;
+    pub async fn publish(&self) {
+        loop {
+            tokio::time::sleep(EVERY).await;
+            _ = self.flush().await;
+        }
     }
-}
 
-impl Manager {
     /// What is not sent stays for the next time.
-    pub(super) async fn flush_counts(&self) -> Result<()> {
-        let _alone = self.counts.flushing.lock().await;
-        let (unsent, mut outcome) = (Vec::from_iter(self.counts.unsent()), Ok(()));
+    pub async fn flush(&self) -> Result<()> {
+        let _alone = self.flushing.lock().await;
+        let (unsent, mut outcome) = (Vec::from_iter(self.unsent()), Ok(()));
         for batch in unsent.chunks(Counter::BATCH) {
             let sent = COUNTER.add(&self.aws, batch).await;
             for (name, count) in batch.iter().filter(|_| sent.is_ok()) {
-                let mut state = self.counts.state.lock();
+                let mut state = self.state.lock();
                 state.unsent.entry(name.clone()).and_modify(|it| *it = it.saturating_sub(*count));
                 state.sent.extend((*count > 0).then(|| (name.clone(), (*count, Instant::now()))));
             }
@@ -79,14 +82,14 @@ impl Manager {
     }
 
     /// The requests to each of these previews in the last `span`.
-    pub(super) async fn visits(&self, names: &[String], span: Duration) -> Result<Vec<u64>> {
-        let _alone = self.counts.flushing.lock().await;
+    pub async fn visits(&self, names: &[String], span: Duration) -> Result<Vec<u64>> {
+        let _alone = self.flushing.lock().await;
         let mut sums = Vec::new();
         for batch in names.chunks(Counter::BATCH) {
             sums.extend(COUNTER.sums(&self.aws, batch, span).await?);
         }
-        let unsent = self.counts.unsent();
-        let state = self.counts.state.lock();
+        let unsent = self.unsent();
+        let state = self.state.lock();
         let sent = |name| state.sent.get(name).filter(|(_, time)| time.elapsed() < span).map_or(0, |(count, _)| *count);
         Ok(names.iter().zip(sums).map(|(name, sum)| sum.max(sent(name)) + unsent.get(name).unwrap_or(&0)).collect())
     }

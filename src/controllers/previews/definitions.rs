@@ -6,14 +6,15 @@ use std::sync::Arc;
 use aws_sdk_ecs::types::{ContainerDefinition, LogDriver, NetworkMode};
 use parking_lot::Mutex;
 
-use super::{Error, Manager, Result};
-use crate::aws::LogStream;
+use super::error::{Error, Result};
+use crate::aws::{Aws, LogStream};
 
 const MOST_CACHED: usize = 1000;
 
-/// By ARN.
-#[derive(Default)]
-pub struct Definitions(Mutex<HashMap<String, Arc<Definition>>>);
+pub struct Definitions {
+    aws: Arc<Aws>,
+    by_arn: Mutex<HashMap<String, Arc<Definition>>>,
+}
 
 pub struct Definition {
     pub arn: String,
@@ -30,10 +31,14 @@ pub struct Container {
     logs: Option<LogStream>,
 }
 
-impl Manager {
+impl Definitions {
+    pub fn new(aws: Arc<Aws>) -> Self {
+        Self { aws, by_arn: Mutex::default() }
+    }
+
     /// A family or `family:revision` is looked up each time, since a CI job may just have registered it.
-    pub(super) async fn definition(&self, name: &str) -> Result<Arc<Definition>> {
-        if let Some(known) = self.definitions.0.lock().get(name) {
+    pub async fn get(&self, name: &str) -> Result<Arc<Definition>> {
+        if let Some(known) = self.by_arn.lock().get(name) {
             return Ok(known.clone());
         }
         let call = self
@@ -46,7 +51,7 @@ impl Manager {
             awsvpc: found.network_mode() == Some(&NetworkMode::Awsvpc),
             containers: found.container_definitions().iter().map(Container::new).collect(),
         });
-        let mut cached = self.definitions.0.lock();
+        let mut cached = self.by_arn.lock();
         if cached.len() >= MOST_CACHED {
             cached.clear();
         }

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use axum::extract::{FromRequest, Request};
 use serde_json::Value;
 
-use super::{Error, Result, invalid, tags};
+use super::error::{Error, Result, invalid};
+use super::tags;
 use crate::config::{Glob, text};
 
 const LARGEST_BODY: usize = 64 << 10;

@@ -11,10 +11,11 @@ use futures_util::future::join_all;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::error::Result;
 use super::launches::{Launch, Preview, routed_ports};
+use super::manager::Manager;
 use super::roster::Entry;
-use super::{Manager, Result, stop};
-
+use super::stop;
 use crate::discovery::Source;
 use crate::telemetry::{problems, since_1970};
 
@@ -88,7 +89,7 @@ impl Manager {
         let (launch, limit) = (&preview.launches[at], self.spec().launch.timeout.0);
         let mut ended = Vec::new();
         if !launch.whole {
-            ended = self.tasks(DesiredStatus::Stopped, self.board.interval()).await?;
+            ended = self.roster.tasks(DesiredStatus::Stopped, self.board.interval()).await?;
             ended.retain(|it| {
                 it.member.name == preview.name && it.member.launch == launch.id && it.status() == "STOPPED"
             });
@@ -112,7 +113,7 @@ impl Manager {
 
     /// Whether a task ended by itself, as a migration does.
     async fn has_succeeded(&self, entry: &Entry) -> Result<bool> {
-        let definition = self.definition(entry.definition()).await?;
+        let definition = self.definitions.get(entry.definition()).await?;
         let exit = |name: &str| entry.task.containers().iter().find(|it| it.name() == Some(name))?.exit_code();
         let is_job =
             definition.containers.iter().all(|it| !it.essential || (it.port.is_none() && exit(&it.name) == Some(0)));

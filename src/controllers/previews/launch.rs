@@ -13,13 +13,13 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE;
 use futures_util::future::{join_all, try_join_all};
 
+use super::error::{Error, Result, invalid};
 use super::fields::Fields;
+use super::manager::Manager;
 use super::roster::Entry;
 use super::tags::{MANAGED_BY, NAME_TAG, started_by};
-use super::{Error, Manager, Result, invalid};
 use crate::aws::{self, Kind};
 use crate::config::{Launch, LaunchType, Previews};
-
 use crate::discovery::short_name;
 use crate::telemetry::since_1970;
 
@@ -86,7 +86,7 @@ impl Manager {
         let spec = self.spec();
         let order = Order::new(&fields, &spec)?;
         let _turn = self.turns.take(&order.name).await;
-        let definitions = try_join_all(order.definitions.iter().map(|name| self.definition(name))).await?;
+        let definitions = try_join_all(order.definitions.iter().map(|name| self.definitions.get(name))).await?;
         let network =
             if definitions.iter().any(|it| it.awsvpc) { Some(self.network(&spec.launch).await?) } else { None };
         let mark = started_by((since_1970().as_millis() as u64, fastrand::u16(..10_000)), definitions.len());

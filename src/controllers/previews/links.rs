@@ -5,7 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{Manager, tags};
+use super::manager::Manager;
+use super::tags;
 use crate::aws::{self, RecordSet, Zone};
 use crate::config::Links;
 use crate::controllers::dns_records::ownership::{self, Mark, RECONCILE, Schedule, Strangers, TICK};

@@ -4,9 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use aws_smithy_types::DateTime;
 
+use super::error::{Error, Result, invalid};
 use super::fields::Fields;
+use super::manager::Manager;
 use super::roster::Entry;
-use super::{Error, Manager, Result, invalid};
 use crate::discovery::millis;
 
 /// For each container.
@@ -28,7 +29,7 @@ impl Manager {
             fields.one("tail").filter(|tail| !tail.eq_ignore_ascii_case("all")).map(str::parse::<usize>).transpose();
         let tail =
             tail.or_else(|_| invalid("tail must be a number or `all`"))?.filter(|tail| *tail > 0).unwrap_or(usize::MAX);
-        let (tasks, mut lines) = (self.tasks_of(&name).await?, Vec::new());
+        let (tasks, mut lines) = (self.roster.tasks_of(&name).await?, Vec::new());
         if tasks.is_empty() {
             return Err(Error::Failed(format!("subdomain {name} is not found")));
         }
@@ -41,7 +42,7 @@ impl Manager {
     }
 
     pub(super) async fn trace(&self, id: &str) -> Result<String> {
-        let entry = self.task(id).await?;
+        let entry = self.roster.task(id).await?;
         let task = &entry.task;
         let stages = [
             (&task.created_at, "created"),
@@ -93,7 +94,7 @@ impl Manager {
         named: bool,
     ) -> Result<Vec<Line>> {
         let mut lines = Vec::new();
-        for container in &self.definition(entry.definition()).await?.containers {
+        for container in &self.definitions.get(entry.definition()).await?.containers {
             let Some(stream) = container.log_stream(entry.id()) else { continue };
             let (own, more) = stream.last(&self.aws, from, to, most.min(MOST_LINES)).await?;
             if more && own.len() < most {

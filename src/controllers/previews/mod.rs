@@ -6,12 +6,15 @@ mod api;
 
 mod counts;
 mod definitions;
+mod detach;
+mod error;
 mod fields;
 mod keeper;
 mod launch;
 mod launches;
 mod links;
 mod logs;
+mod manager;
 mod page;
 mod purge;
 mod roster;
@@ -23,13 +26,11 @@ mod tags;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use crate::aws::{self, Aws};
+use self::manager::Manager;
+use crate::aws::Aws;
 use crate::config::{self, Config};
-use crate::controllers::keyed_mutex::KeyedMutex;
 use crate::discovery::{Filter, Inventory, InventoryStore, TaskWatch};
 use crate::router::{Extension, Table};
 
@@ -40,34 +41,6 @@ pub struct Previews {
     _jobs: JoinSet<()>,
 }
 
-/// What the API, the page and the background jobs share.
-struct Manager {
-    aws: Arc<Aws>,
-    board: Arc<InventoryStore>,
-    filter: Filter,
-    readiness: parking_lot::Mutex<launches::Readiness>,
-    config: ArcSwap<Config>,
-    spec: ArcSwap<config::Previews>,
-    /// Rung for each new table.
-    changed: Notify,
-    roster: roster::TaskCache,
-    definitions: definitions::Definitions,
-    counts: counts::Counts,
-    own_network: tokio::sync::OnceCell<aws_sdk_ecs::types::NetworkConfiguration>,
-    purging: tokio::sync::Mutex<()>,
-    /// One launch or stop of a preview at a time, on this replica.
-    turns: KeyedMutex,
-}
-
-#[derive(Debug, Clone)]
-pub enum Error {
-    /// The request's fault. Nothing was launched or stopped.
-    Invalid(String),
-    Failed(String),
-}
-
-type Result<T> = std::result::Result<T, Error>;
-
 impl Previews {
     pub fn start(
         aws: Arc<Aws>,
@@ -76,26 +49,13 @@ impl Previews {
         config: &Arc<Config>,
         spec: &config::Previews,
     ) -> std::io::Result<Self> {
-        let manager = Arc::new(Manager {
-            aws,
-            board,
-            filter,
-            readiness: Default::default(),
-            config: ArcSwap::new(config.clone()),
-            spec: ArcSwap::from_pointee(spec.clone()),
-            changed: Notify::new(),
-            roster: Default::default(),
-            definitions: Default::default(),
-            counts: Default::default(),
-            own_network: Default::default(),
-            purging: Default::default(),
-            turns: KeyedMutex::default(),
-        });
+        let manager = Arc::new(Manager::new(aws, board, filter, config, spec));
         let mut jobs = JoinSet::new();
         let door = server::open(manager.clone(), &mut jobs)?;
         jobs.spawn(keeper::probe(manager.clone()));
         jobs.spawn(keeper::retire(manager.clone()));
-        jobs.spawn(counts::publish(manager.clone()));
+        let counted = manager.clone();
+        jobs.spawn(async move { counted.counts.publish().await });
         jobs.spawn(purge::on_schedule(manager.clone()));
         jobs.spawn(links::keep(manager.clone()));
         Ok(Self { door, manager, _jobs: jobs })
@@ -135,33 +95,6 @@ impl Previews {
 
     /// Sends the last counts.
     pub async fn finish(self) {
-        _ = self.manager.flush_counts().await;
+        _ = self.manager.counts.flush().await;
     }
-}
-
-impl Manager {
-    fn spec(&self) -> Arc<config::Previews> {
-        self.spec.load_full()
-    }
-
-    fn previews<'a>(&self, inventory: &'a Inventory) -> Vec<launches::Preview<'a>> {
-        self.readiness.lock().previews(inventory, &self.config.load())
-    }
-}
-
-impl From<aws::Error> for Error {
-    fn from(error: aws::Error) -> Self {
-        Self::Failed(error.to_string())
-    }
-}
-
-impl std::fmt::Display for Error {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (Self::Invalid(text) | Self::Failed(text)) = self;
-        f.write_str(text)
-    }
-}
-
-fn invalid<T>(cause: impl Into<String>) -> Result<T> {
-    Err(Error::Invalid(cause.into()))
 }

@@ -6,9 +6,11 @@ use std::time::Duration;
 use aws_sdk_ecs::types::DesiredStatus;
 use chrono::Local;
 
+use super::error::{Result, invalid};
 use super::fields::Fields;
+use super::manager::Manager;
 use super::roster::Entry;
-use super::{Manager, Result, counts, invalid, stop};
+use super::{counts, stop};
 use crate::config::{self, Pattern};
 use crate::discovery::millis;
 use crate::telemetry::{problems, since_1970};
@@ -79,13 +81,13 @@ impl Manager {
     }
 
     async fn stop_unused(&self, rules: &Rules) -> Result<()> {
-        let all = self.tasks(DesiredStatus::Running, Duration::ZERO).await?;
+        let all = self.roster.tasks(DesiredStatus::Running, Duration::ZERO).await?;
         let previews = all.chunk_by(|a, b| a.member.name == b.member.name);
         let old: Vec<_> = previews.filter(|tasks| !tasks.iter().any(|entry| rules.spares(entry))).collect();
         // If this replica cannot write its counts, the others may not have been able to either.
-        self.flush_counts().await?;
+        self.counts.flush().await?;
         let names: Vec<_> = old.iter().map(|tasks| tasks[0].member.name.clone()).collect();
-        let (visits, mut outcome, mut count) = (self.visits(&names, rules.duration).await?, Ok(()), 0);
+        let (visits, mut outcome, mut count) = (self.counts.visits(&names, rules.duration).await?, Ok(()), 0);
         for (tasks, _) in old.into_iter().zip(visits).filter(|(_, visits)| *visits == 0) {
             tracing::info!("preview {}: it is unused, and is purged", tasks[0].member.name);
             outcome = outcome.and(self.stop(tasks.iter().map(|entry| entry.id()), stop::REQUESTED).await);

@@ -6,11 +6,14 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwap;
 use aws_sdk_ecs::types::{self as sdk, DesiredStatus, TaskField};
 use parking_lot::Mutex;
 
-use super::{Error, Manager, Result, tags};
-
+use super::error::{Error, Result, invalid};
+use super::tags;
+use crate::aws::Aws;
+use crate::config::Previews;
 use crate::discovery::{Membership, is_task_id, list_tasks, short_name};
 
 /// How long ECS may take to list and describe a task that it has just started.
@@ -18,8 +21,9 @@ const LAG: Duration = Duration::from_secs(60);
 
 pub type Entries = Vec<Arc<Entry>>;
 
-#[derive(Default)]
 pub struct TaskCache {
+    aws: Arc<Aws>,
+    spec: Arc<ArcSwap<Previews>>,
     running: tokio::sync::Mutex<Survey>,
     stopped: tokio::sync::Mutex<Survey>,
     /// By id, what this replica has just launched.
@@ -84,6 +88,17 @@ impl Entry {
 }
 
 impl TaskCache {
+    pub fn new(aws: Arc<Aws>, spec: Arc<ArcSwap<Previews>>) -> Self {
+        Self {
+            aws,
+            spec,
+            running: Default::default(),
+            stopped: Default::default(),
+            launched: Mutex::default(),
+            changed: Mutex::default(),
+        }
+    }
+
     pub fn note_launch(&self, entry: Arc<Entry>) {
         self.launched.lock().insert(entry.id().to_owned(), (Instant::now(), entry));
         *self.changed.lock() = Some(Instant::now());
@@ -99,14 +114,12 @@ impl TaskCache {
         launched.retain(|_, (time, _)| time.elapsed() < LAG);
         launched.iter().map(|(id, (_, entry))| (id.clone(), entry.clone())).collect()
     }
-}
 
-impl Manager {
     /// By name, and the newest first. The answer is at most `age` old.
-    pub(super) async fn tasks(&self, desired: DesiredStatus, age: Duration) -> Result<Entries> {
-        let (asked, changed) = (Instant::now(), *self.roster.changed.lock());
+    pub async fn tasks(&self, desired: DesiredStatus, age: Duration) -> Result<Entries> {
+        let (asked, changed) = (Instant::now(), *self.changed.lock());
         let stopped = desired == DesiredStatus::Stopped;
-        let survey = &mut *if stopped { &self.roster.stopped } else { &self.roster.running }.lock().await;
+        let survey = &mut *if stopped { &self.stopped } else { &self.running }.lock().await;
         if let Some((_, entries)) =
             survey.last.as_ref().filter(|(time, _)| *time + age >= asked && Some(*time) >= changed)
         {
@@ -124,27 +137,27 @@ impl Manager {
     }
 
     /// The tasks of one preview that are meant to run.
-    pub(super) async fn tasks_of(&self, name: &str) -> Result<Entries> {
+    pub async fn tasks_of(&self, name: &str) -> Result<Entries> {
         let all = self.tasks(DesiredStatus::Running, Duration::ZERO).await?;
         Ok(all.into_iter().filter(|entry| entry.member.name == name).collect())
     }
 
     /// One task by its id or ARN, if it is a preview's.
-    pub(super) async fn task(&self, id: &str) -> Result<Arc<Entry>> {
+    pub async fn task(&self, id: &str) -> Result<Arc<Entry>> {
         let id = short_name(id).to_ascii_lowercase();
         if !is_task_id(&id) {
-            return super::invalid("id is not a task's id or ARN");
+            return invalid("id is not a task's id or ARN");
         }
         let found = match self.describe(std::slice::from_ref(&id)).await?.pop() {
             Some(task) => Entry::new(task),
-            None => self.roster.just_launched().remove(&id),
+            None => self.just_launched().remove(&id),
         };
         found.ok_or_else(|| Error::Invalid(format!("no preview has the task {id}")))
     }
 
     async fn survey(&self, desired: &DesiredStatus, survey: &mut Survey) -> Result<Entries> {
-        let listed = list_tasks(&self.aws, self.spec().cluster(), desired).await?;
-        let mut launched = self.roster.just_launched();
+        let listed = list_tasks(&self.aws, self.spec.load_full().cluster(), desired).await?;
+        let mut launched = self.just_launched();
         let ids: BTreeSet<_> =
             listed.iter().map(|arn| short_name(arn).to_owned()).chain(launched.keys().cloned()).collect();
         survey.settled.retain(|id, _| ids.contains(id));
@@ -165,7 +178,7 @@ impl Manager {
     }
 
     async fn describe(&self, ids: &[String]) -> Result<Vec<sdk::Task>> {
-        let (spec, mut tasks) = (self.spec(), Vec::new());
+        let (spec, mut tasks) = (self.spec.load_full(), Vec::new());
         for batch in ids.chunks(100) {
             let call = self.aws.call("ecs:DescribeTasks", |aws| {
                 aws.ecs

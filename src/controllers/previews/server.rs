@@ -5,17 +5,18 @@ use std::io;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
+use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, Router};
 use ring::digest::{SHA256, digest};
-use serde_json::json;
 use tokio::task::JoinSet;
 
+use super::error::Error;
+use super::manager::Manager;
 use super::routes::InternalEndpoint;
-use super::{Error, Manager, Result, api, page};
+use super::{api, page};
 use crate::config::Server;
 
 pub fn open(manager: Arc<Manager>, jobs: &mut JoinSet<()>) -> io::Result<InternalEndpoint> {
@@ -30,11 +31,6 @@ pub fn open(manager: Arc<Manager>, jobs: &mut JoinSet<()>) -> io::Result<Interna
     let listener = tokio::net::TcpListener::from_std(listener)?;
     jobs.spawn(async { _ = axum::serve(listener, router).await });
     Ok(door)
-}
-
-/// Runs `work` to its end even if the client goes away, so that no launch is left half done.
-pub async fn detached(work: impl Future<Output = Result<()>> + Send + 'static) -> Result<()> {
-    tokio::spawn(work).await.unwrap_or_else(|error| Err(Error::Failed(error.to_string())))
 }
 
 async fn guard(State((manager, secret)): State<(Arc<Manager>, String)>, request: Request, next: Next) -> Response {
@@ -66,19 +62,4 @@ fn is_cross_site(request: &Request, host: &str) -> bool {
     };
     matches!(text("sec-fetch-site"), Some("cross-site" | "same-site"))
         || !text("origin").map_or(request.uri().path().starts_with("/api/"), is_own)
-}
-
-impl Error {
-    pub(super) fn status(&self) -> StatusCode {
-        match self {
-            Self::Invalid(_) => StatusCode::BAD_REQUEST,
-            Self::Failed(_) => StatusCode::INTERNAL_SERVER_ERROR,
-        }
-    }
-}
-
-impl IntoResponse for Error {
-    fn into_response(self) -> Response {
-        (self.status(), Json(json!({"result": self.to_string()}))).into_response()
-    }
 }

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use super::error::{Result, invalid};
 use super::fields::Fields;
-use super::{Manager, Result, invalid};
+use super::manager::Manager;
 
 /// Users' EventBridge rules may match on mirage-ecs's words.
 pub const REQUESTED: &str = "Terminate requested by Mirage";
@@ -11,7 +12,7 @@ pub const REQUESTED: &str = "Terminate requested by Mirage";
 impl Manager {
     pub(super) async fn terminate(self: Arc<Self>, fields: Fields) -> Result<()> {
         if let Some(id) = fields.one("id") {
-            let entry = self.task(id).await?;
+            let entry = self.roster.task(id).await?;
             tracing::info!("preview {}: task {} is terminated", entry.member.name, entry.id());
             return self.stop([entry.id()], REQUESTED).await;
         }
@@ -20,7 +21,7 @@ impl Manager {
         }
         let name = fields.subdomain()?;
         let _turn = self.turns.take(&name).await;
-        let entries = self.tasks_of(&name).await?;
+        let entries = self.roster.tasks_of(&name).await?;
         tracing::info!("preview {name}: {} tasks are terminated", entries.len());
         self.stop(entries.iter().map(|entry| entry.id()), REQUESTED).await
     }

@@ -7,7 +7,8 @@ use std::time::Duration;
 use tokio::sync::{Mutex, watch};
 
 use super::ledger::{Ledger, Replica};
-use super::{Shared, Sleeper, Sleepers, scale};
+use super::scale;
+use super::scaler::{Shared, Sleeper, Sleepers};
 use crate::config::Location;
 use crate::discovery::Link;
 use crate::telemetry::{problems, since_1970};

@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::given;
+use super::optional::given;
 use super::source::{Key, convert, number};
 use crate::config::{Address, Host, Span};
 use crate::import::notes::Place;

@@ -1,6 +1,6 @@
 //! `auth` into logins. One that could never match in mirage-ecs is left out.
 
-use super::given;
+use super::optional::given;
 use super::source::{Key, variable};
 use crate::import::yaml::{Fields, Yaml, field, list, text};
 

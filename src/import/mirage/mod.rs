@@ -3,16 +3,17 @@
 
 mod front;
 mod logins;
+mod optional;
 mod source;
 mod tasks;
 mod template;
 
 use std::path::Path;
 
+use self::optional::{each, given};
 use self::source::{Key, Source};
-use super::Imported;
-use super::notes::Place;
-use super::yaml::{self, Fields, Yaml, bare, field, list, text};
+use super::notes::{Imported, Place};
+use super::yaml::{self, Fields, Yaml, bare, field};
 use crate::config::Fault;
 
 /// What mirage-ecs takes from its command line, and what it has no word for.
@@ -89,23 +90,4 @@ fn origin<'a>(root: Key<'a>, fault: &Fault) -> Key<'a> {
         }
     }
     key
-}
-
-/// The fields that have a value.
-fn given<const N: usize>(fields: [(&str, Option<Yaml>); N]) -> Fields {
-    fields.into_iter().filter_map(|(key, value)| Some(field(key, value?))).collect()
-}
-
-/// A list with each item converted, unless it is empty.
-fn each(key: &Key<'_>, convert: impl Fn(&Key<'_>) -> Result<Fields, String>) -> Result<Option<Yaml>, String> {
-    let items = key.items()?.iter().map(|item| convert(item).map(Yaml::Map)).collect::<Result<Vec<_>, _>>()?;
-    Ok((!items.is_empty()).then_some(Yaml::List(items)))
-}
-
-fn some_list(items: Vec<String>) -> Option<Yaml> {
-    (!items.is_empty()).then(|| list(items))
-}
-
-fn some_text(value: Result<Option<String>, String>) -> Result<Option<Yaml>, String> {
-    Ok(value?.map(text))
 }

@@ -1,7 +1,7 @@
 //! What is launched, where and with which parameters, and when it is purged.
 
+use super::optional::{each, given, some_list, some_text};
 use super::source::{Key, convert as convert_value, number, variable};
-use super::{each, given, some_list, some_text};
 use crate::config::Pattern;
 use crate::import::notes::Place;
 use crate::import::yaml::{CLOSE, Fields, OPEN, Yaml, bare, list, spelt, text, with_defaults};

@@ -2,10 +2,9 @@
 
 use ipnet::IpNet;
 
-use super::audit::lists;
 use super::notes::Notes;
 use super::scope::Scope;
-use super::syntax::Directive;
+use super::syntax::{Directive, lists};
 use crate::config::Cidr;
 use crate::import::yaml::{Fields, OPEN, field, list};
 

@@ -1,13 +1,12 @@
 //! What a route does with a request that has come to the end of its script.
 
-use super::audit::lists;
 use super::condition::When;
 use super::logins::Logins;
 use super::notes::Notes;
 use super::order::{self, Matcher};
 use super::scope::Scope;
 use super::script::{End, State};
-use super::syntax::Directive;
+use super::syntax::{Directive, lists};
 use super::upstreams::Upstreams;
 use super::{access, options, pattern};
 use crate::import::yaml::{CLOSE, Fields, OPEN, Yaml, bare, field, list, text};

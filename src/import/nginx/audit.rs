@@ -2,7 +2,7 @@
 
 use super::access::is_guard;
 use super::notes::{Notes, Place};
-use super::syntax::Directive;
+use super::syntax::{Directive, lists};
 
 const MANY: usize = usize::MAX;
 const SHARED: &str = "http server location";
@@ -111,13 +111,4 @@ pub fn audit(block: &Directive, notes: &Notes) -> Result<(), String> {
 fn swallowed(directive: &Directive) -> Option<&String> {
     let is_rule = |arg: &&String| lists("allow deny auth_basic auth_request internal return proxy_pass", arg);
     directive.args.iter().skip(1).find(is_rule)
-}
-
-/// Whether a space-separated list holds the name. An entry may begin or end with `*`.
-pub fn lists(names: &str, name: &str) -> bool {
-    names.split(' ').any(|listed| match (listed.strip_suffix('*'), listed.strip_prefix('*')) {
-        (Some(start), _) => name.starts_with(start),
-        (_, Some(end)) => name.ends_with(end),
-        _ => listed == name,
-    })
 }

@@ -1,8 +1,7 @@
 //! Servers that answer plain HTTP with nothing but a redirect to the same URL over HTTPS.
 
-use super::audit::lists;
 use super::notes::Notes;
-use super::syntax::Directive;
+use super::syntax::{Directive, lists};
 use super::words::Variables;
 use super::{condition, pattern, script};
 

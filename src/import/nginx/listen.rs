@@ -7,10 +7,9 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::audit::lists;
 use super::notes::Notes;
 use super::scope::Scope;
-use super::syntax::Directive;
+use super::syntax::{Directive, lists};
 use super::{condition, https};
 use crate::config::{Address, Cidr};
 use crate::import::yaml::{CLOSE, Fields, OPEN, Yaml, admin_beside, bare, field, list, text};

@@ -31,10 +31,11 @@ use self::scope::Scope;
 use self::syntax::Directive;
 use self::upstreams::Upstreams;
 use self::words::Variables;
+use super::notes::{self, Imported};
 use super::yaml::{self, Fields, OPEN, Yaml, field, list, text};
-use super::{Imported, notes};
 use crate::config::Server;
 
+/// Imports a whole nginx configuration, or a file of `server` blocks.
 pub fn import(path: &Path) -> Result<Imported, String> {
     let notes = Notes::default();
     let mut http = Directive { name: "http".to_owned(), block: Some(Vec::new()), ..Default::default() };

@@ -1,10 +1,9 @@
 //! A route's headers, limits and timeouts.
 
-use super::audit::lists;
 use super::notes::Notes;
 use super::scope::Scope;
 use super::script::State;
-use super::syntax::Directive;
+use super::syntax::{Directive, lists};
 use super::words;
 use crate::config::FRAMING;
 use crate::import::yaml::{Fields, Yaml, bare, field, list, text};

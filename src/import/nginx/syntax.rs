@@ -178,6 +178,15 @@ fn is_space(c: char) -> bool {
     matches!(c, ' ' | '\t' | '\n')
 }
 
+/// Whether a space-separated list holds the name. An entry may begin or end with `*`.
+pub fn lists(names: &str, name: &str) -> bool {
+    names.split(' ').any(|listed| match (listed.strip_suffix('*'), listed.strip_prefix('*')) {
+        (Some(start), _) => name.starts_with(start),
+        (_, Some(end)) => name.ends_with(end),
+        _ => listed == name,
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -12,9 +12,10 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 
+use super::detach::detached;
+use super::error::{Error, Result};
 use super::fields::Fields;
-use super::server::detached;
-use super::{Error, Manager, Result};
+use super::manager::Manager;
 use crate::auth::signed_cookie;
 use crate::config::Secret;
 
@@ -55,8 +56,8 @@ pub fn router(manager: &Arc<Manager>) -> Router<Arc<Manager>> {
 }
 
 async fn list(State(manager): Shared, headers: HeaderMap) -> Answer<Html<String>> {
-    let running = manager.tasks(DesiredStatus::Running, FRESH).await.map_err(as_text)?;
-    let stopped = manager.tasks(DesiredStatus::Stopped, FRESH).await.map_err(as_text)?;
+    let running = manager.roster.tasks(DesiredStatus::Running, FRESH).await.map_err(as_text)?;
+    let stopped = manager.roster.tasks(DesiredStatus::Stopped, FRESH).await.map_err(as_text)?;
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let port = text("host").rsplit_once(':').and_then(|(_, port)| port.parse().ok());
     let (inventory, spec) = (manager.board.inventory(), manager.spec());

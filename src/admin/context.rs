@@ -1,0 +1,12 @@
+//! What the admin port's handlers read.
+
+use std::sync::Arc;
+
+use crate::discovery::InventoryStore;
+use crate::filters::SharedState;
+
+#[derive(Clone)]
+pub struct Admin {
+    pub shared: &'static SharedState,
+    pub board: Arc<InventoryStore>,
+}

@@ -1,0 +1,69 @@
+//! Judges a request by its session cookie, and refreshes a session whose tokens have expired.
+
+use std::sync::Arc;
+
+use super::refresh::{Outcome, Refreshes};
+use super::relying_party::{Caller, Login, Session, session_purpose};
+use super::{flow, jar};
+use crate::auth::credential_cache::CredentialCache;
+use crate::auth::{Answer, Verdict, Visit};
+use crate::aws::Aws;
+use crate::config::Location;
+use crate::telemetry::unix_seconds;
+
+pub struct Authenticator {
+    pub party: Arc<Login>,
+    memo: CredentialCache,
+    refreshes: Refreshes,
+}
+
+impl Authenticator {
+    pub fn new(party: Login, aws: &Arc<Aws>, state: Option<&Location>) -> Self {
+        Self {
+            party: Arc::new(party),
+            memo: CredentialCache::default(),
+            refreshes: Refreshes::new(aws.clone(), state.cloned()),
+        }
+    }
+
+    pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {
+        let party = &self.party;
+        if visit.host.is_empty() || !party.spec.serves(visit.host) {
+            return Answer::Forbidden("this host is outside the login's cookie_domain").into();
+        }
+        let (sealed, sent) = jar::take(visit, &party.cookie);
+        let key = [party.scope(visit).as_bytes(), b"\n", sealed.as_deref().unwrap_or_default()].concat();
+        if let Some(verdict) = self.memo.get(&key) {
+            return verdict;
+        }
+        let caller = party.caller(visit, sent);
+        let opened = sealed.and_then(|sealed| party.keys.open::<Session>(&session_purpose(&caller.scope), &sealed));
+        let Some((session, old_secret)) = opened.filter(|(session, _)| unix_seconds() < session.ends) else {
+            if caller.page.is_none() {
+                return flow::NEEDED.into();
+            }
+            let party = party.clone();
+            return Verdict::Later(Box::pin(async move { party.begin(&caller).await.into() }));
+        };
+        let can_refresh = session.refresh_token.is_some();
+        if can_refresh && unix_seconds() >= session.expires {
+            let this = self.clone();
+            return Verdict::Later(Box::pin(async move {
+                this.refresh(&key, &session, &caller).await.unwrap_or_else(Verdict::from)
+            }));
+        }
+        if old_secret {
+            return party.renewed(&session, &caller).unwrap_or_else(Verdict::from);
+        }
+        let until = if can_refresh { session.expires.min(session.ends) } else { session.ends };
+        party.identity(&session).map_or_else(Verdict::from, |identity| self.memo.put(&key, identity, until))
+    }
+
+    async fn refresh(&self, key: &[u8], session: &Session, caller: &Caller) -> Result<Verdict, Answer> {
+        match self.refreshes.refresh(&self.party, session).await {
+            Outcome::Renewed(renewed) => self.party.renewed(&renewed, caller),
+            Outcome::GoesOn(until) => Ok(self.memo.put(key, self.party.identity(session)?, until.min(session.ends))),
+            Outcome::Over => Err(self.party.begin(caller).await),
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The state of the previews' controller. Other files add to it what acts on that state: launching, stopping, logs.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use aws_sdk_ecs::types::NetworkConfiguration;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell};
+
+use super::counts::Counts;
+use super::definitions::Definitions;
+use super::launches::{Preview, Readiness};
+use super::roster::TaskCache;
+use crate::aws::Aws;
+use crate::config::{self, Config};
+use crate::controllers::keyed_mutex::KeyedMutex;
+use crate::discovery::{Filter, Inventory, InventoryStore};
+
+/// What the API, the page and the background jobs share.
+pub struct Manager {
+    pub aws: Arc<Aws>,
+    pub board: Arc<InventoryStore>,
+    pub filter: Filter,
+    pub readiness: Mutex<Readiness>,
+    pub config: ArcSwap<Config>,
+    pub spec: Arc<ArcSwap<config::Previews>>,
+    /// Rung for each new table.
+    pub changed: Notify,
+    pub roster: TaskCache,
+    pub definitions: Definitions,
+    pub counts: Counts,
+    pub own_network: OnceCell<NetworkConfiguration>,
+    pub purging: tokio::sync::Mutex<()>,
+    /// One launch or stop of a preview at a time, on this replica.
+    pub turns: KeyedMutex,
+}
+
+impl Manager {
+    pub fn new(
+        aws: Arc<Aws>,
+        board: Arc<InventoryStore>,
+        filter: Filter,
+        config: &Arc<Config>,
+        spec: &config::Previews,
+    ) -> Self {
+        let spec = Arc::new(ArcSwap::from_pointee(spec.clone()));
+        Self {
+            roster: TaskCache::new(aws.clone(), spec.clone()),
+            definitions: Definitions::new(aws.clone()),
+            counts: Counts::new(aws.clone()),
+            aws,
+            board,
+            filter,
+            readiness: Mutex::default(),
+            config: ArcSwap::new(config.clone()),
+            spec,
+            changed: Notify::new(),
+            own_network: OnceCell::new(),
+            purging: Default::default(),
+            turns: KeyedMutex::default(),
+        }
+    }
+
+    pub fn spec(&self) -> Arc<config::Previews> {
+        self.spec.load_full()
+    }
+
+    pub fn previews<'a>(&self, inventory: &'a Inventory) -> Vec<Preview<'a>> {
+        self.readiness.lock().previews(inventory, &self.config.load())
+    }
+}
