@@ -17,7 +17,7 @@ use ring::digest::{SHA256, digest};
 use super::Admin;
 use crate::config::{Secret, Server};
 
-pub async fn guard(
+pub async fn authorize(
     State(admin): State<Admin>,
     Extension(peer): Extension<SocketAddr>,
     request: Request,

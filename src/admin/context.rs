@@ -8,5 +8,5 @@ use crate::filters::SharedState;
 #[derive(Clone)]
 pub struct Admin {
     pub shared: &'static SharedState,
-    pub board: Arc<InventoryStore>,
+    pub inventory_store: Arc<InventoryStore>,
 }

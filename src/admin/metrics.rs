@@ -9,7 +9,7 @@ use crate::telemetry::metrics::Page;
 use crate::telemetry::problems;
 use crate::upstream::State;
 
-pub fn page(Admin { shared, board }: &Admin) -> String {
+pub fn page(Admin { shared, inventory_store }: &Admin) -> String {
     let (table, now) = (shared.table.load_full(), Instant::now());
     let mut page = Page::new(table.series.values().map(|series| &**series).chain([&shared.unrouted]));
     let backends = table.pools.values().flat_map(|pool| {
@@ -26,7 +26,7 @@ pub fn page(Admin { shared, board }: &Admin) -> String {
         asleep,
     );
     let ages: std::collections::BTreeMap<_, _> =
-        board.ages().into_iter().map(|(source, age)| ([source.to_string()], age.as_secs_f64())).collect();
+        inventory_store.ages().into_iter().map(|(source, age)| ([source.to_string()], age.as_secs_f64())).collect();
     page.gauge("berthgate_discovery_age_seconds", "Time since a source's last complete answer.", ["source"], ages);
     let mut certificates = Certificate::all(shared);
     // Of two with one name, such as an RSA and an ECDSA one, the first to expire counts.

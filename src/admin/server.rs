@@ -22,13 +22,13 @@ const MOST_CONNECTIONS: usize = 64;
 
 impl Admin {
     pub async fn serve(self, listener: TcpListener) {
-        let (router, room) = (self.router(), Arc::new(Semaphore::new(MOST_CONNECTIONS)));
+        let (router, permits) = (self.router(), Arc::new(Semaphore::new(MOST_CONNECTIONS)));
         loop {
             let Ok((stream, peer)) = listener.accept().await else {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let Ok(place) = admit(&room, peer) else { continue };
+            let Ok(permit) = admit(&permits, peer) else { continue };
             let service = TowerToHyperService::new(router.clone().layer(Extension::<SocketAddr>(peer)));
             tokio::spawn(async move {
                 let mut http = hyper::server::conn::http1::Builder::new();
@@ -38,7 +38,7 @@ impl Admin {
                     http.serve_connection(TokioIo::new(stream), service),
                 )
                 .await;
-                drop(place);
+                drop(permit);
             });
         }
     }
@@ -52,7 +52,7 @@ impl Admin {
             .route("/api/explain", get(explain))
             .route("/api/stats", get(|State(admin): State<Self>| async move { Json(stats::Stats::new(admin.shared)) }))
             .merge(dashboard::router())
-            .route_layer(middleware::from_fn_with_state(self.clone(), access::guard))
+            .route_layer(middleware::from_fn_with_state(self.clone(), access::authorize))
             .route("/metrics", get(metrics))
             .route("/healthz", get(|| async { "ok\n" }))
             .route("/readyz", get(ready))
@@ -61,8 +61,8 @@ impl Admin {
 }
 
 /// The container's own health check must get through however many others have come.
-fn admit(room: &Arc<Semaphore>, peer: SocketAddr) -> Result<Option<OwnedSemaphorePermit>, TryAcquireError> {
-    (!peer.ip().to_canonical().is_loopback()).then(|| room.clone().try_acquire_owned()).transpose()
+fn admit(permits: &Arc<Semaphore>, peer: SocketAddr) -> Result<Option<OwnedSemaphorePermit>, TryAcquireError> {
+    (!peer.ip().to_canonical().is_loopback()).then(|| permits.clone().try_acquire_owned()).transpose()
 }
 
 async fn ready(State(admin): State<Admin>) -> (StatusCode, &'static str) {
@@ -89,11 +89,11 @@ mod tests {
 
     #[test]
     fn other_hosts_get_64_connections_and_this_one_always_gets_in() {
-        let (room, other) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), "192.0.2.1:1".parse().unwrap());
-        let mut places: Vec<_> = (0..64).map(|_| admit(&room, other).unwrap()).collect();
-        assert!(admit(&room, other).is_err());
-        assert!(admit(&room, "[::ffff:127.0.0.1]:1".parse().unwrap()).is_ok());
-        places.pop();
-        assert!(admit(&room, other).is_ok());
+        let (permits, other) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), "192.0.2.1:1".parse().unwrap());
+        let mut held: Vec<_> = (0..64).map(|_| admit(&permits, other).unwrap()).collect();
+        assert!(admit(&permits, other).is_err());
+        assert!(admit(&permits, "[::ffff:127.0.0.1]:1".parse().unwrap()).is_ok());
+        held.pop();
+        assert!(admit(&permits, other).is_ok());
     }
 }

@@ -26,7 +26,7 @@ pub struct Verifier {
     signer: String,
     keys_url: String,
     allow: Option<Allow>,
-    memo: CredentialCache,
+    cache: CredentialCache,
     /// Points on P-256, by key id. An id never gets another key.
     keys: parking_lot::Mutex<HashMap<String, Vec<u8>>>,
     /// When the last fetch found nothing. Anyone can make up an id, so misses are spaced out.
@@ -41,8 +41,8 @@ impl Verifier {
             }
             region => format!("https://public-keys.auth.elb.{region}.amazonaws.com"),
         });
-        let (memo, keys, missed) = Default::default();
-        Self { subject: format!("auth.{name}"), signer: spec.signer.clone(), keys_url, allow, memo, keys, missed }
+        let (cache, keys, missed) = Default::default();
+        Self { subject: format!("auth.{name}"), signer: spec.signer.clone(), keys_url, allow, cache, keys, missed }
     }
 
     pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {
@@ -50,11 +50,11 @@ impl Verifier {
         let Some(data) = text("x-amzn-oidc-data") else { return INVALID.into() };
         let access_token = text("x-amzn-oidc-accesstoken");
         let both = format!("{data}\n{}", access_token.unwrap_or_default());
-        self.memo.get(both.as_bytes()).unwrap_or_else(|| {
+        self.cache.get(both.as_bytes()).unwrap_or_else(|| {
             let (verifier, data, access_token) = (self.clone(), data.to_owned(), access_token.map(str::to_owned));
             Verdict::Later(Box::pin(async move {
                 match verifier.verify(&data, access_token.as_deref()).await {
-                    Ok((identity, expires)) => verifier.memo.put(both.as_bytes(), identity, expires),
+                    Ok((identity, expires)) => verifier.cache.put(both.as_bytes(), identity, expires),
                     Err(answer) => answer.into(),
                 }
             }))

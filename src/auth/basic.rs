@@ -23,12 +23,12 @@ static HASHING: Semaphore = Semaphore::const_new(1);
 pub struct Users {
     name: String,
     spec: Basic,
-    memo: CredentialCache,
+    cache: CredentialCache,
 }
 
 impl Users {
     pub fn new(name: &str, spec: &Basic) -> Self {
-        Self { name: name.to_owned(), spec: spec.clone(), memo: CredentialCache::default() }
+        Self { name: name.to_owned(), spec: spec.clone(), cache: CredentialCache::default() }
     }
 
     pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {
@@ -37,13 +37,13 @@ impl Users {
         // A digest, so that neither memory nor the time of a look-up holds the password.
         let key = digest(&SHA256, &login);
         let Some(file) = &self.spec.users_file else { return self.only_user(key.as_ref()) };
-        self.memo.get(key.as_ref()).unwrap_or_else(|| {
+        self.cache.get(key.as_ref()).unwrap_or_else(|| {
             let (users, file) = (self.clone(), file.clone());
             Verdict::Later(Box::pin(async move {
-                let Ok(_turn) = tokio::time::timeout(super::http::TIMEOUT, HASHING.acquire()).await else {
+                let Ok(_permit) = tokio::time::timeout(super::http::TIMEOUT, HASHING.acquire()).await else {
                     return Answer::Unavailable("too many passwords are being checked").into();
                 };
-                if let Some(verdict) = users.memo.get(key.as_ref()) {
+                if let Some(verdict) = users.cache.get(key.as_ref()) {
                     return verdict;
                 }
                 let checked =
@@ -52,7 +52,7 @@ impl Users {
                 problems::outcome(&format!("auth.{}", users.name), &checked);
                 let user = checked.map_err(|_| Answer::Unavailable("the list of users cannot be read"));
                 let identity = user.and_then(|user| Identity::new(&user.ok_or_else(|| users.refusal())?, None, None));
-                identity.map_or_else(Verdict::from, |identity| users.memo.put(key.as_ref(), identity, u64::MAX))
+                identity.map_or_else(Verdict::from, |identity| users.cache.put(key.as_ref(), identity, u64::MAX))
             }))
         })
     }

@@ -14,7 +14,7 @@ pub struct Bearer {
     provider: Arc<Provider>,
     audience: Vec<String>,
     allow: Option<Allow>,
-    memo: CredentialCache,
+    cache: CredentialCache,
 }
 
 impl Bearer {
@@ -24,7 +24,7 @@ impl Bearer {
             provider: Arc::new(Provider::new(name, &spec.issuer)),
             audience: spec.audience.clone(),
             allow,
-            memo: CredentialCache::default(),
+            cache: CredentialCache::default(),
         }
     }
 
@@ -32,7 +32,7 @@ impl Bearer {
         let Some(token) = visit.credentials("bearer") else {
             return Answer::Unauthorized("a bearer token is needed", Some(self.challenge.clone())).into();
         };
-        self.memo.get(token.as_bytes()).unwrap_or_else(|| {
+        self.cache.get(token.as_bytes()).unwrap_or_else(|| {
             let (bearer, token) = (self.clone(), token.to_owned());
             Verdict::Later(Box::pin(async move { bearer.verify(&token).await.unwrap_or_else(Verdict::from) }))
         })
@@ -50,6 +50,6 @@ impl Bearer {
         }
         identity::admit(self.allow.as_ref(), &claims)?;
         let identity = Identity::new(identity::text(&claims, "sub").unwrap_or_default(), Some(token), None)?;
-        Ok(self.memo.put(token.as_bytes(), identity, claims.get("exp").and_then(|exp| exp.as_u64()).unwrap_or(0)))
+        Ok(self.cache.put(token.as_bytes(), identity, claims.get("exp").and_then(|exp| exp.as_u64()).unwrap_or(0)))
     }
 }

@@ -22,7 +22,7 @@ pub struct Guard {
     spec: Auth,
     kind: Kind,
     control: Handle,
-    room: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 enum Kind {
@@ -46,7 +46,7 @@ impl Guards {
             let allow = spec.allow.clone();
             let kind = match spec {
                 Auth { oidc: Some(it), .. } => {
-                    let party = oidc::Login::new(name, it, allow)?;
+                    let party = oidc::RelyingParty::new(name, it, allow)?;
                     Kind::Oidc(Arc::new(oidc::Authenticator::new(party, aws, config.state.as_ref())))
                 }
                 Auth { jwt: Some(it), .. } => Kind::Bearer(Arc::new(bearer::Bearer::new(name, it, allow))),
@@ -95,8 +95,8 @@ impl Guards {
 
 impl Guard {
     fn new(spec: &Auth, kind: Kind) -> Arc<Self> {
-        let room = Arc::new(Semaphore::new(MOST_WAITING));
-        Arc::new(Self { spec: spec.clone(), kind, control: Handle::current(), room })
+        let permits = Arc::new(Semaphore::new(MOST_WAITING));
+        Arc::new(Self { spec: spec.clone(), kind, control: Handle::current(), permits })
     }
 
     pub fn judge(&self, visit: &Visit<'_>) -> Verdict {
@@ -124,10 +124,10 @@ impl Guard {
 
     fn detach(&self, verdict: Verdict) -> Verdict {
         let Verdict::Later(work) = verdict else { return verdict };
-        let Ok(place) = self.room.clone().try_acquire_owned() else {
+        let Ok(permit) = self.permits.clone().try_acquire_owned() else {
             return Answer::Unavailable("too many logins are being checked").into();
         };
-        let running = self.control.spawn(async move { (work.await, place).0 });
+        let running = self.control.spawn(async move { (work.await, permit).0 });
         Verdict::Later(Box::pin(async {
             running.await.unwrap_or(Answer::Unavailable("the login could not be checked").into())
         }))

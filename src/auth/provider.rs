@@ -25,14 +25,14 @@ pub const DOWN: Answer = Answer::Unavailable("the login provider cannot be reach
 pub struct Provider {
     subject: String,
     issuer: String,
-    known: ArcSwapOption<Known>,
+    known: ArcSwapOption<ProviderInfo>,
     /// Places for the tokens that wait for a key, so that made-up ones cannot crowd out all others.
-    doubters: Semaphore,
+    key_waiters: Semaphore,
     /// When the last fetch began and ended, and whether it succeeded.
     fetch: Mutex<Option<(Instant, Instant, bool)>>,
 }
 
-pub struct Known {
+pub struct ProviderInfo {
     pub metadata: Metadata,
     keys: Vec<(Option<String>, DecodingKey)>,
     fetched: Instant,
@@ -63,13 +63,13 @@ impl Provider {
             subject: format!("auth.{name}"),
             issuer: issuer.to_owned(),
             known: ArcSwapOption::empty(),
-            doubters: Semaphore::new(200),
+            key_waiters: Semaphore::new(200),
             fetch: Mutex::new(None),
         }
     }
 
     /// What is known, fetched again if it is older than `age`. `true` if that is as the provider says now.
-    pub async fn known(&self, age: Duration) -> Result<(Arc<Known>, bool), Answer> {
+    pub async fn known(&self, age: Duration) -> Result<(Arc<ProviderInfo>, bool), Answer> {
         let asked = Instant::now();
         if let Some(known) = self.known.load_full().filter(|known| asked < known.fetched + age) {
             return Ok((known, true));
@@ -94,7 +94,7 @@ impl Provider {
     }
 
     /// What is known, for use while the provider is down too. Only the first request waits for it.
-    pub async fn usable(self: &Arc<Self>) -> Result<Arc<Known>, Answer> {
+    pub async fn usable(self: &Arc<Self>) -> Result<Arc<ProviderInfo>, Answer> {
         let Some(known) = self.known.load_full() else { return self.known(STALE).await.map(|(known, _)| known) };
         let rested = |last: &Option<(Instant, Instant, bool)>| {
             last.is_none_or(|(_, ended, _)| ended.elapsed() > 10 * BETWEEN_FETCHES)
@@ -112,7 +112,7 @@ impl Provider {
         let mut known = self.usable().await?;
         let is_named = |(id, _): &&(Option<String>, DecodingKey)| header.kid.is_none() || *id == header.kid;
         if !known.keys.iter().any(|key| is_named(&key)) {
-            let Ok(_place) = self.doubters.try_acquire() else { return Err(DOWN) };
+            let Ok(_permit) = self.key_waiters.try_acquire() else { return Err(DOWN) };
             known = self.known(Duration::ZERO).await?.0;
         }
         let mut validation = Validation::new(header.alg);
@@ -123,7 +123,7 @@ impl Provider {
         Ok(keys.find_map(|(_, key)| jsonwebtoken::decode(token, key, &validation).ok()).map(|token| token.claims))
     }
 
-    async fn discover(&self) -> Result<Known, String> {
+    async fn discover(&self) -> Result<ProviderInfo, String> {
         let fetch = async |url: &str| match http::get(url, None).await {
             Ok(Some(body)) => Ok(body),
             Ok(None) => Err(format!("{url} is not found; check `issuer`")),
@@ -144,6 +144,6 @@ impl Provider {
         let keys = keys
             .filter_map(|key| Jwk::deserialize(key).ok())
             .filter_map(|key| Some((key.common.key_id.clone(), DecodingKey::from_jwk(&key).ok()?)));
-        Ok(Known { keys: keys.take(100).collect(), metadata, fetched: Instant::now() })
+        Ok(ProviderInfo { keys: keys.take(100).collect(), metadata, fetched: Instant::now() })
     }
 }

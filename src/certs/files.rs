@@ -16,12 +16,12 @@ pub fn load(files: &CertificateFiles) -> Result<Certificate, String> {
 
 /// Serves `certificates` and follows their files. One that turns faulty is reported, and the last good one stays.
 pub fn watch(
-    shelf: &'static CertStore,
+    cert_store: &'static CertStore,
     list: Vec<CertificateFiles>,
     certificates: Vec<Certificate>,
 ) -> impl Future<Output = ()> {
     let mut serving: Vec<_> = certificates.into_iter().map(Arc::new).collect();
-    shelf.stock("file", serving.clone());
+    cert_store.replace("file", serving.clone());
     let list = Arc::new(list);
     async move {
         let mut seen = vec![None; list.len()];
@@ -43,7 +43,7 @@ pub fn watch(
                             tracing::info!("{} is read again", files.cert_file);
                         }
                         serving[at] = Arc::new(next);
-                        shelf.stock("file", serving.clone());
+                        cert_store.replace("file", serving.clone());
                     }
                     Ok(())
                 });

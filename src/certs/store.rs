@@ -18,7 +18,7 @@ pub struct CertStore {
     /// By `file` and `acme`.
     sources: Mutex<BTreeMap<&'static str, Vec<Arc<Certificate>>>>,
     index: ArcSwap<Index>,
-    stand_in: OnceLock<Option<Arc<CertifiedKey>>>,
+    placeholder: OnceLock<Option<Arc<CertifiedKey>>>,
     acceptor: OnceLock<TlsAcceptor>,
     /// Of the ACME account's key, which is all that a replica needs to answer an HTTP-01 challenge.
     pub thumbprint: ArcSwapOption<String>,
@@ -33,7 +33,7 @@ struct Index {
 
 impl CertStore {
     /// Replaces all certificates from one source.
-    pub fn stock(&self, source: &'static str, certificates: Vec<Arc<Certificate>>) {
+    pub fn replace(&self, source: &'static str, certificates: Vec<Arc<Certificate>>) {
         let mut sources = self.sources.lock();
         sources.insert(source, certificates);
         let mut index = Index::default();
@@ -55,7 +55,7 @@ impl CertStore {
         sources.iter().flat_map(|(source, all)| all.iter().map(|it| (*source, it.clone()))).collect()
     }
 
-    pub fn has_heard_from(&self, source: &str) -> bool {
+    pub fn has_loaded(&self, source: &str) -> bool {
         self.sources.lock().contains_key(source)
     }
 
@@ -88,6 +88,6 @@ impl ResolvesServerCert for Resolver {
         let usable = named.filter(|it| it.key.key.choose_scheme(hello.signature_schemes()).is_some());
         let chosen = usable.min_by_key(|it| it.seconds_left() <= 0).or(index.first.as_ref());
         // Before the first order, the NLB's HTTPS health check must pass, or the CA's check never gets here.
-        chosen.map(|it| it.key.clone()).or_else(|| self.0.stand_in.get_or_init(certificate::self_signed).clone())
+        chosen.map(|it| it.key.clone()).or_else(|| self.0.placeholder.get_or_init(certificate::self_signed).clone())
     }
 }

@@ -2,7 +2,7 @@
 
 use clap::{Args, Parser, Subcommand};
 
-use super::origin::Origin;
+use super::config_source::ConfigSource;
 use crate::config::{Address, Glob, Location, Overrides, Server, Url};
 
 /// A load balancer for Amazon ECS: tag a service and it is routed.
@@ -167,14 +167,15 @@ fn given(text: impl AsRef<str>) -> Option<String> {
 }
 
 impl Settings {
-    pub fn origin(&self) -> anyhow::Result<Origin> {
+    pub fn source(&self) -> anyhow::Result<ConfigSource> {
         let inline = self.config_yaml.clone().filter(|yaml| given(yaml).is_some());
         match (self.config.as_ref().and_then(given), inline) {
             (Some(_), Some(_)) => anyhow::bail!("give either --config or --config-yaml, not both"),
-            (None, Some(yaml)) => Ok(Origin::fixed(yaml, self.overrides()?)),
-            (file, None) => {
-                Origin::new(file.map(|file| file.parse()).transpose().map_err(anyhow::Error::msg)?, self.overrides()?)
-            }
+            (None, Some(yaml)) => Ok(ConfigSource::fixed(yaml, self.overrides()?)),
+            (file, None) => ConfigSource::new(
+                file.map(|file| file.parse()).transpose().map_err(anyhow::Error::msg)?,
+                self.overrides()?,
+            ),
         }
     }
 

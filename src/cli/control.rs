@@ -8,13 +8,13 @@ use std::time::Duration;
 use ring::hmac;
 use tokio::sync::watch;
 
-use super::origin::Loaded;
-use super::services::Services;
+use super::background::BackgroundJobs;
+use super::config_source::Loaded;
 use crate::aws::Aws;
 use crate::config::tags::Tags;
 use crate::config::{Config, Secret};
 use crate::discovery::snapshot::{self, Snapshot};
-use crate::discovery::{Discovery, EventListener, Filter, InventoryStore, Source};
+use crate::discovery::{AddressFilter, Discovery, EventListener, InventoryStore, Source};
 use crate::filters::SharedState;
 use crate::router::Inputs;
 use crate::telemetry::{self, Problem, problems};
@@ -24,20 +24,20 @@ use crate::upstream::health::Checks;
 /// Descriptors that are kept for AWS, the admin port, logs and pipes.
 const RESERVED_DESCRIPTORS: usize = 256;
 
-const CERTIFICATE_PATIENCE: Duration = Duration::from_secs(15);
+const CERTIFICATE_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Control {
     shared: &'static SharedState,
     aws: Arc<Aws>,
     pub config: Arc<Config>,
     pub discovery: Discovery,
-    filter: Filter,
+    filter: AddressFilter,
     context: Context,
     /// Signs sticky cookies where no secret is set.
     own_key: hmac::Key,
     restored: BTreeMap<String, Tags>,
     checks: Checks,
-    services: Services,
+    background: BackgroundJobs,
     events: Option<EventListener>,
     snapshots: watch::Sender<Snapshot>,
     descriptors: usize,
@@ -48,7 +48,7 @@ impl Control {
         shared: &'static SharedState,
         aws: Arc<Aws>,
         loaded: Loaded,
-        filter: Filter,
+        filter: AddressFilter,
         descriptors: usize,
     ) -> anyhow::Result<Self> {
         let config = &loaded.config;
@@ -56,20 +56,21 @@ impl Control {
         let (restored, own) = tokio::join!(restore, crate::aws::own_task());
         let (restored, age): (Option<Snapshot>, Option<Duration>) = restored.unzip();
         let restored = restored.unwrap_or_default();
-        let board = Arc::new(InventoryStore::new(age.map(|age| (restored.inventory.clone(), age)), &shared.desk));
+        let inventory_store =
+            Arc::new(InventoryStore::new(age.map(|age| (restored.inventory.clone(), age)), &shared.desk));
         let snapshots = watch::Sender::new(restored.clone());
         if let Some(state) = config.state.clone() {
-            let board = board.clone();
-            let is_current = move || board.ages().iter().all(|(_, age)| *age < Duration::from_secs(600));
-            tokio::spawn(snapshot::keep(aws.clone(), state, snapshots.subscribe(), is_current));
+            let inventory_store = inventory_store.clone();
+            let is_current = move || inventory_store.ages().iter().all(|(_, age)| *age < Duration::from_secs(600));
+            tokio::spawn(snapshot::persist(aws.clone(), state, snapshots.subscribe(), is_current));
         }
         let own_key = hmac::Key::generate(hmac::HMAC_SHA256, &ring::rand::SystemRandom::new());
         let own_key = own_key.map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
         let mut control = Self {
             shared,
             config: Arc::new(config.clone()),
-            services: Services::new(shared, aws.clone(), board.clone(), filter.clone(), config),
-            discovery: Discovery::new(aws.clone(), board),
+            background: BackgroundJobs::new(shared, aws.clone(), inventory_store.clone(), filter.clone(), config),
+            discovery: Discovery::new(aws.clone(), inventory_store),
             aws,
             filter,
             context: Context { zone: own.and_then(|own| own.zone), sticky_key: own_key.clone() },
@@ -95,7 +96,7 @@ impl Control {
         self.context.sticky_key =
             secret.map_or_else(|| self.own_key.clone(), |secret| hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()));
         if self.events.is_none() || config.discovery.events != self.config.discovery.events {
-            let start = |events| EventListener::start(self.aws.clone(), self.discovery.board.clone(), events);
+            let start = |events| EventListener::start(self.aws.clone(), self.discovery.store.clone(), events);
             let old = std::mem::replace(&mut self.events, config.discovery.events.clone().map(start));
             old.map(|old| tokio::spawn(old.stop()));
         }
@@ -106,54 +107,54 @@ impl Control {
                 .is_some_and(|rest| !config.auth.contains_key(rest.split(' ').next().unwrap_or(rest)))
         });
         self.config = Arc::new(config);
-        self.services.configure(&self.config, certificates);
+        self.background.configure(&self.config, certificates);
         self.rebuild();
         tracing::info!("configuration loaded");
     }
 
     pub fn rebuild(&mut self) {
         // In this order, so that readiness waits for the clusters that instances have just led to.
-        self.discovery.follow(&self.config, &Services::watches(&self.config));
-        let board = &self.discovery.board;
-        let (inventory, old) = (board.inventory(), self.shared.table.load_full());
+        self.discovery.follow(&self.config, &BackgroundJobs::watches(&self.config));
+        let inventory_store = &self.discovery.store;
+        let (inventory, old) = (inventory_store.inventory(), self.shared.table.load_full());
         let inputs = Inputs {
             config: &self.config,
             inventory: &inventory,
             filter: &self.filter,
             context: &self.context,
             restored: &self.restored,
-            extensions: &self.services.extensions(&self.config, &inventory),
+            extensions: &self.background.extensions(&self.config, &inventory),
         };
         let table = Arc::new(old.next(&inputs));
-        table.activate(&Services::start_timeouts(&table));
+        table.activate(&BackgroundJobs::start_timeouts(&table));
         self.shared.table.store(table.clone());
         old.hand_over(&table);
         self.checks.follow(table.pools.values());
-        self.services.follow(&table);
+        self.background.follow(&table);
         problems::report("table", table.problems.iter().cloned());
 
         let mut targets = table.routes.iter().flat_map(|route| &route.targets);
         let self_sufficient = targets.any(|target| target.pool.as_ref().is_none_or(|pool| !pool.backends.is_empty()));
         // Stored certificates are worth waiting for. An order is not: HTTP-01 needs the NLB to send traffic first.
-        let stocked = self.config.acme.is_none()
-            || self.shared.certificates.has_heard_from("acme")
-            || self.shared.started.elapsed() > CERTIFICATE_PATIENCE;
-        if !self.shared.is_ready() && stocked && board.is_ready(self_sufficient) {
+        let has_certificates = self.config.acme.is_none()
+            || self.shared.certificates.has_loaded("acme")
+            || self.shared.started.elapsed() > CERTIFICATE_TIMEOUT;
+        if !self.shared.is_ready() && has_certificates && inventory_store.is_ready(self_sufficient) {
             self.shared.ready.store(true, Relaxed);
             tracing::info!("ready, with {} routes", table.routes.len());
         }
-        if self.config.state.is_some() && self.shared.is_ready() && board.has_news() {
+        if self.config.state.is_some() && self.shared.is_ready() && inventory_store.has_any_answer() {
             let snapshot = Snapshot::new(inventory, table.good_tags());
             self.snapshots.send_if_modified(|last| std::mem::replace(last, snapshot) != *last);
         }
     }
 
     /// Asks again for the names of the upstreams whose addresses have refused a connection.
-    pub fn resolve_doubts(&self) {
+    pub fn re_resolve(&self) {
         let table = self.shared.table.load();
-        let doubted: Vec<_> =
+        let names: Vec<_> =
             table.pools.values().filter(|pool| pool.take_doubt()).flat_map(|pool| pool.spec.dialled()).collect();
-        self.discovery.board.nudge(|source| matches!(source, Source::Name(name) if doubted.contains(name)));
+        self.discovery.store.refresh(|source| matches!(source, Source::Name(name) if names.contains(name)));
     }
 
     /// Stops listening for events. The future removes the queue, which takes two calls.
@@ -168,7 +169,7 @@ impl Control {
 
     /// Tells AWS and the other replicas what they must know after this one has gone.
     pub async fn finish(self) {
-        self.services.finish().await;
+        self.background.finish().await;
     }
 
     /// Sockets, threads and `state` are set up once. A change to them is reported, and all else is applied.

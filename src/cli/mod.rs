@@ -1,13 +1,13 @@
 //! The command line, and the wiring of a running instance.
 
 mod args;
-mod ask;
+mod background;
+mod config_source;
 mod control;
 mod iam;
-mod origin;
 mod output;
+mod remote;
 mod run;
-mod services;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -47,15 +47,15 @@ async fn execute(command: Command) -> Result<ExitCode> {
     match command {
         Command::Run(options) => {
             telemetry::start(options.log_level);
-            run::Instance::start(Aws::default(), options.settings.origin()?).await?.serve().await;
+            run::Instance::start(Aws::default(), options.settings.source()?).await?.serve().await;
         }
         #[cfg(feature = "demo")]
         Command::Demo { listen, admin } => {
             telemetry::start(tracing::Level::INFO);
             let demo = crate::demo::Demo::start().await?;
             let overrides = Overrides { listen: Some(listen), admin: Some(admin), ..Overrides::default() };
-            let origin = origin::Origin::fixed(demo.config(), overrides);
-            let instance = run::Instance::start(Aws::stand_in(demo.endpoint()), origin).await?;
+            let source = config_source::ConfigSource::fixed(demo.config(), overrides);
+            let instance = run::Instance::start(Aws::stand_in(demo.endpoint()), source).await?;
             let (shared, guide) =
                 (instance.shared, demo.guide(instance.addresses[0], instance.addresses[1], instance.admin));
             tokio::spawn(async move {
@@ -69,7 +69,7 @@ async fn execute(command: Command) -> Result<ExitCode> {
         }
         Command::Check { config } => {
             let (location, config) = (&config, offline(&config)?);
-            origin::check_users(&config).map_err(|cause| anyhow::anyhow!("{location}: {cause}"))?;
+            config_source::check_users(&config).map_err(|cause| anyhow::anyhow!("{location}: {cause}"))?;
             for (at, files) in config.certificates.iter().enumerate() {
                 let dated = |it: Certificate| it.check_dates().map_err(|cause| format!("{}: {cause}", files.cert_file));
                 certs::files::load(files)
@@ -82,11 +82,11 @@ async fn execute(command: Command) -> Result<ExitCode> {
                 config.upstreams.len()
             ));
         }
-        Command::Routes { json, admin } => ask::routes(&admin, json).await?,
+        Command::Routes { json, admin } => remote::routes(&admin, json).await?,
         Command::Explain { url, method, header, json, admin } => {
-            ask::explain(&admin, &url, &method, &header, json).await?
+            remote::explain(&admin, &url, &method, &header, json).await?
         }
-        Command::Healthcheck { admin } => ask::healthcheck(&admin).await?,
+        Command::Healthcheck { admin } => remote::healthcheck(&admin).await?,
         Command::Import(source) => {
             let imported = match source {
                 args::Import::Nginx { file } => crate::import::nginx(&file),
@@ -103,9 +103,9 @@ async fn execute(command: Command) -> Result<ExitCode> {
             }
         }
         Command::IamPolicy(settings) => {
-            let origin = settings.origin()?;
-            let config = origin.peek(&Aws::default()).await.map_err(anyhow::Error::msg)?;
-            let policy = iam::policy(config, origin.location.as_ref());
+            let source = settings.source()?;
+            let config = source.peek(&Aws::default()).await.map_err(anyhow::Error::msg)?;
+            let policy = iam::policy(config, source.location.as_ref());
             if policy["Statement"].as_array().is_some_and(Vec::is_empty) {
                 _ = writeln!(std::io::stderr(), "This configuration makes no AWS call, so it needs no policy.");
             }
@@ -127,5 +127,5 @@ fn offline(location: &Location) -> Result<config::Config> {
         anyhow::bail!("{location}: this command uses no network; copy the file first, with `aws s3 cp`");
     };
     let bytes = config::text::read(path).with_context(|| format!("{location}: cannot read it"))?;
-    origin::parse(&bytes, &location.to_string(), &Overrides::default()).map_err(anyhow::Error::msg)
+    config_source::parse(&bytes, &location.to_string(), &Overrides::default()).map_err(anyhow::Error::msg)
 }

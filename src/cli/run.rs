@@ -12,11 +12,11 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::config_source::{ConfigSource, Loaded};
 use super::control::Control;
-use super::origin::{Loaded, Origin};
 use crate::admin::Admin;
 use crate::aws::Aws;
-use crate::discovery::Filter;
+use crate::discovery::AddressFilter;
 use crate::filters::{Phase, SharedState};
 use crate::server::Ports;
 use crate::telemetry;
@@ -43,12 +43,12 @@ struct Drain {
 }
 
 impl Instance {
-    pub async fn start(aws: Aws, mut origin: Origin) -> Result<Self> {
+    pub async fn start(aws: Aws, mut source: ConfigSource) -> Result<Self> {
         let hangup = signal(SignalKind::hangup())?;
         let descriptors = crate::net::sys::raise_descriptor_limit();
         crate::net::tls::check_system_roots().map_err(Error::msg)?;
         let aws = Arc::new(aws);
-        let first = origin.first(&aws).await.map_err(Error::msg)?;
+        let first = source.first(&aws).await.map_err(Error::msg)?;
         let config = &first.config;
         telemetry::open_access_log(&config.access_log)
             .with_context(|| format!("access_log: cannot open {}", config.access_log))?;
@@ -64,11 +64,11 @@ impl Instance {
 
         let shared: &'static SharedState = Box::leak(Box::default());
         let (loaded, reloads) = mpsc::channel(1);
-        tokio::spawn(origin.watch(aws.clone(), hangup, config.discovery.interval.0, loaded));
-        let filter = Filter::new(addresses.iter().copied().chain([admin]).collect());
+        tokio::spawn(source.watch(aws.clone(), hangup, config.discovery.interval.0, loaded));
+        let filter = AddressFilter::new(addresses.iter().copied().chain([admin]).collect());
         let control = Control::new(shared, aws, first, filter, descriptors).await?;
         ports.serve(shared).context("cannot start the workers")?;
-        tokio::spawn(Admin { shared, board: control.discovery.board.clone() }.serve(admin_port));
+        tokio::spawn(Admin { shared, inventory_store: control.discovery.store.clone() }.serve(admin_port));
         addresses.iter().for_each(|address| tracing::info!("listening for clients on {address}"));
         tracing::info!("listening for admin on {admin}");
         Ok(Self { shared, addresses, admin, control, reloads, terminate, interrupt })
@@ -76,13 +76,13 @@ impl Instance {
 
     /// Discovery and reloads go on during a drain, since requests still come.
     pub async fn serve(mut self) {
-        let (shared, board) = (self.shared, self.control.discovery.board.clone());
+        let (shared, inventory_store) = (self.shared, self.control.discovery.store.clone());
         let mut drain: Option<Drain> = None;
         let mut tidying = None;
         loop {
             tokio::select! {
-                () = board.changed.notified() => self.control.rebuild(),
-                () = shared.doubts.notified() => self.control.resolve_doubts(),
+                () = inventory_store.changed.notified() => self.control.rebuild(),
+                () = shared.doubts.notified() => self.control.re_resolve(),
                 Some(loaded) = self.reloads.recv() => self.control.configure(loaded),
                 _ = self.terminate.recv(), if drain.is_none() => drain = Some(self.drain(self.control.config.drain.delay.0)),
                 _ = self.interrupt.recv() => match drain {

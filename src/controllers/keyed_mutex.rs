@@ -9,12 +9,12 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 pub struct KeyedMutex(parking_lot::Mutex<HashMap<String, Arc<Mutex<()>>>>);
 
 impl KeyedMutex {
-    pub async fn take(&self, key: &str) -> OwnedMutexGuard<()> {
-        let turn = {
-            let mut turns = self.0.lock();
-            turns.retain(|_, turn| Arc::strong_count(turn) > 1);
-            turns.entry(key.to_owned()).or_default().clone()
+    pub async fn lock(&self, key: &str) -> OwnedMutexGuard<()> {
+        let mutex = {
+            let mut locks = self.0.lock();
+            locks.retain(|_, mutex| Arc::strong_count(mutex) > 1);
+            locks.entry(key.to_owned()).or_default().clone()
         };
-        turn.lock_owned().await
+        mutex.lock_owned().await
     }
 }

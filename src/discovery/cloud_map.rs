@@ -11,7 +11,7 @@ use futures_util::{StreamExt, stream};
 
 use super::store::put;
 use super::{
-    InventoryStore, Link, Namespace, Rhythm, Round, Source, Status, Task, all_pages, millis, own_tags, short_name,
+    InventoryStore, Link, Namespace, PollTimer, Round, Source, Status, Task, all_pages, millis, own_tags, short_name,
 };
 use crate::aws::{self, Aws, Kind};
 use crate::config::tags::{self, Tags};
@@ -23,7 +23,7 @@ const CALLS_AT_ONCE: usize = 8;
 
 struct Watcher {
     aws: Arc<Aws>,
-    board: Arc<InventoryStore>,
+    store: Arc<InventoryStore>,
     /// The name or id in the configuration.
     key: String,
     namespace: Namespace,
@@ -43,22 +43,22 @@ struct Identity {
     owner: Option<String>,
 }
 
-pub async fn watch(aws: Arc<Aws>, board: Arc<InventoryStore>, key: String) {
+pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, key: String) {
     let source = Source::Namespace(key.clone());
-    let known = board.inventory().namespaces.remove(&key);
+    let known = store.inventory().namespaces.remove(&key);
     let mut has_view = known.is_some();
     let namespace = known.map(Arc::unwrap_or_clone).unwrap_or_default();
     let (identity, listed, described, attributes) = Default::default();
-    let mut watcher = Watcher { aws, board: board.clone(), key, namespace, identity, listed, described, attributes };
-    let mut rhythm = Rhythm::new();
+    let mut watcher = Watcher { aws, store: store.clone(), key, namespace, identity, listed, described, attributes };
+    let mut timer = PollTimer::new();
     loop {
         let mut round = Round::default();
         watcher.round(&mut round).await;
         has_view |= round.answered;
-        board.post(&source, round.answered, round.error(), |inventory| {
+        store.publish(&source, round.answered, round.error(), |inventory| {
             has_view && put(&mut inventory.namespaces, &watcher.key, &watcher.namespace)
         });
-        rhythm.wait(&board, &source, &round).await;
+        timer.wait(&store, &source, &round).await;
     }
 }
 
@@ -68,7 +68,7 @@ impl Watcher {
             self.identity = round.check(self.identify().await);
         }
         let Some(identity) = self.identity.clone() else { return };
-        let only = self.board.only(&self.key);
+        let only = self.store.only(&self.key);
         if let Some(services) = round.check(self.list(&identity).await) {
             round.answered = true;
             let named = services.into_iter().filter_map(|service| Some((service.name.clone()?, service)));

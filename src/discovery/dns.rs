@@ -15,16 +15,16 @@ use crate::config::Server;
 
 const SHORTEST_TTL: Duration = Duration::from_secs(1);
 const LONGEST_TTL: Duration = Duration::from_secs(300);
-/// The least time between two questions, however many connects fail.
+/// The least time between two queries, however many connects fail.
 const PAUSE: Duration = Duration::from_millis(200);
 
-pub async fn watch(board: Arc<InventoryStore>, resolvers: Vec<Server>, server: Server) {
+pub async fn watch(store: Arc<InventoryStore>, resolvers: Vec<Server>, server: Server) {
     let (source, key) = (Source::Name(server.clone()), server.to_string());
     let mut failures = 0;
     loop {
         let answer = resolve(&resolvers, &server).await;
         let error = answer.as_ref().err().map(|cause| format!("{} does not resolve: {cause}", server.host));
-        board.post(&source, answer.is_ok(), error, |inventory| {
+        store.publish(&source, answer.is_ok(), error, |inventory| {
             answer
                 .as_ref()
                 .is_ok_and(|(found, _)| inventory.names.insert(key.clone(), found.clone()).as_ref() != Some(found))
@@ -35,7 +35,7 @@ pub async fn watch(board: Arc<InventoryStore>, resolvers: Vec<Server>, server: S
             Err(_) => SHORTEST_TTL * failures,
         };
         tokio::time::sleep(PAUSE).await;
-        _ = tokio::time::timeout(wait - PAUSE, board.nudged(&source)).await;
+        _ = tokio::time::timeout(wait - PAUSE, store.refresh_requested(&source)).await;
     }
 }
 
@@ -58,7 +58,7 @@ async fn resolve(resolvers: &[Server], server: &Server) -> Result<(Vec<SocketAdd
     let mut addresses = Vec::new();
     for (host, port) in targets {
         let (v4, v6) = tokio::join!(resolver.lookup(&host, RecordType::A), resolver.lookup(&host, RecordType::AAAA));
-        // Half an answer must not replace a whole one. But some resolvers fail every AAAA question.
+        // Half an answer must not replace a whole one. But some resolvers fail every AAAA query.
         let v6 = Some(v6).filter(|v6| v6.is_ok() || v4.is_err());
         for answer in [v4].into_iter().chain(v6) {
             match answer {

@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use aws_sdk_ecs::types::{DesiredStatus, Failure, ServiceField, TaskField};
 
-use super::ecs_task::{Lookups, service};
+use super::ecs_task::{DetailsCache, service};
 
 use super::store::put;
 use super::{
-    Cluster, Description, InventoryStore, Rhythm, Round, Source, Task, all_pages, family, list_tasks, millis, own_tags,
-    short_name,
+    Cluster, Description, InventoryStore, PollTimer, Round, Source, Task, all_pages, family, list_tasks, millis,
+    own_tags, short_name,
 };
 use crate::aws::{self, Aws};
 
@@ -32,23 +32,23 @@ const LIST_LAG: Duration = Duration::from_secs(60);
 
 struct Watcher {
     aws: Arc<Aws>,
-    board: Arc<InventoryStore>,
+    store: Arc<InventoryStore>,
     name: String,
     cluster: Cluster,
     described: HashMap<String, Instant>,
     unknown: HashMap<String, Instant>,
     found: HashMap<String, Instant>,
-    lookups: Lookups,
+    details_cache: DetailsCache,
 }
 
-pub async fn watch(aws: Arc<Aws>, board: Arc<InventoryStore>, name: String) {
+pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, name: String) {
     let source = Source::Cluster(name.clone());
-    let known = board.inventory().clusters.remove(&name);
+    let known = store.inventory().clusters.remove(&name);
     let mut has_view = known.is_some();
     let cluster = known.map(Arc::unwrap_or_clone).unwrap_or_default();
-    let (described, unknown, found, lookups) = Default::default();
-    let mut watcher = Watcher { aws, board: board.clone(), name, cluster, described, unknown, found, lookups };
-    let mut rhythm = Rhythm::new();
+    let (described, unknown, found, details_cache) = Default::default();
+    let mut watcher = Watcher { aws, store: store.clone(), name, cluster, described, unknown, found, details_cache };
+    let mut timer = PollTimer::new();
     loop {
         let mut round = Round::default();
         watcher.tasks(&mut round).await;
@@ -56,20 +56,21 @@ pub async fn watch(aws: Arc<Aws>, board: Arc<InventoryStore>, name: String) {
             watcher.services(&mut round).await;
         }
         has_view |= round.answered;
-        board.post(&source, round.answered, round.error(), |inventory| {
+        store.publish(&source, round.answered, round.error(), |inventory| {
             has_view && put(&mut inventory.clusters, &watcher.name, &watcher.cluster)
         });
-        let mut pause = pin!(rhythm.wait(&board, &source, &round));
+        let mut pause = pin!(timer.wait(&store, &source, &round));
         loop {
-            let rung = board.desk.rung.notified();
-            let asked = if round.answered && !round.throttled() { board.desk.open(&watcher.name) } else { Vec::new() };
+            let requested = store.lookups.requested.notified();
+            let asked =
+                if round.answered && !round.throttled() { store.lookups.open(&watcher.name) } else { Vec::new() };
             if !asked.is_empty() {
                 watcher.look_up(&asked).await;
             }
             tokio::select! {
                 biased;
                 () = &mut pause => break,
-                () = rung, if asked.is_empty() => {}
+                () = requested, if asked.is_empty() => {}
                 () = tokio::time::sleep(BETWEEN_LOOK_UPS), if !asked.is_empty() => {}
             }
         }
@@ -90,7 +91,7 @@ impl Watcher {
         asked.extend(unlisted.iter().cloned());
         for id in self.describe(&asked, round).await.into_iter().filter(|id| unlisted.contains(id)) {
             match gone.contains(&id) {
-                true => self.board.stop(&id),
+                true => self.store.stop(&id),
                 false => _ = self.unknown.insert(id, Instant::now()),
             }
         }
@@ -103,8 +104,8 @@ impl Watcher {
         self.describe(asked, &mut round).await;
         let is_new = |id: &str| self.cluster.tasks.contains_key(id) && !known.contains(id);
         self.found.extend(asked.iter().filter(|id| is_new(id)).map(|id| (id.clone(), Instant::now())));
-        self.board.amend(|inventory| put(&mut inventory.clusters, &self.name, &self.cluster));
-        self.board.desk.answer(&self.name, asked, is_new);
+        self.store.update(|inventory| put(&mut inventory.clusters, &self.name, &self.cluster));
+        self.store.lookups.answer(&self.name, asked, is_new);
         if round.throttled() {
             tokio::time::sleep(5 * BETWEEN_LOOK_UPS).await;
         }
@@ -124,7 +125,7 @@ impl Watcher {
 
     async fn describe_group(&mut self, asked: &[String], round: &mut Round) -> Vec<String> {
         let (mut described, mut unknown) = (Vec::new(), Vec::new());
-        let watches = self.board.watches(&self.name);
+        let watches = self.store.watches(&self.name);
         let membership = |task: &_| watches.iter().find_map(|watch| (watch.membership)(task));
         let tags = if watches.is_empty() { None } else { Some(vec![TaskField::Tags]) };
         for batch in asked.chunks(100) {
@@ -141,7 +142,7 @@ impl Watcher {
                 None => {}
             }
         }
-        let families = self.board.families(&self.name);
+        let families = self.store.families(&self.name);
         described.retain(|task| {
             let id = short_name(task.task_arn().unwrap_or_default());
             let leaving =
@@ -149,16 +150,16 @@ impl Watcher {
             let stopped = leaving || task.desired_status() == Some("STOPPED");
             if stopped {
                 self.cluster.tasks.remove(id);
-                self.board.stop(id);
+                self.store.stop(id);
             }
             !stopped
                 && (service(task).is_some()
                     || membership(task).is_some()
                     || task.task_definition_arn().is_some_and(|arn| families.contains(family(arn))))
         });
-        self.lookups.complete(&self.aws, &self.name, &described, round).await;
+        self.details_cache.fetch_missing(&self.aws, &self.name, &described, round).await;
         for description in &described {
-            if let Some(task) = self.lookups.task(short_name(&self.name), description) {
+            if let Some(task) = self.details_cache.task(short_name(&self.name), description) {
                 self.cluster.tasks.insert(task.id.clone(), Task { membership: membership(description), ..task });
             }
         }
@@ -169,7 +170,7 @@ impl Watcher {
     /// such a task from one that is too new to be listed.
     fn registered_but_unlisted(&mut self, listed: &BTreeSet<String>) -> BTreeSet<String> {
         self.unknown.retain(|_, time| time.elapsed() < RECHECK_UNKNOWN);
-        let inventory = self.board.inventory();
+        let inventory = self.store.inventory();
         let registries = inventory.namespaces.values().flat_map(|namespace| namespace.services.values());
         registries
             .flat_map(|registry| &registry.instances)

@@ -15,7 +15,7 @@ const MAX_UNUSED: usize = 1000;
 
 /// What cannot change, so is asked for once: task definitions and the addresses of container instances.
 #[derive(Default)]
-pub struct Lookups {
+pub struct DetailsCache {
     definitions: Cache<Definition>,
     hosts: Cache<IpAddr>,
 }
@@ -26,9 +26,9 @@ struct Definition {
     mappings: Vec<Mapping>,
 }
 
-impl Lookups {
+impl DetailsCache {
     /// Fetches what `tasks` need and the caches lack.
-    pub async fn complete(&mut self, aws: &Aws, cluster: &str, tasks: &[sdk::Task], round: &mut Round) {
+    pub async fn fetch_missing(&mut self, aws: &Aws, cluster: &str, tasks: &[sdk::Task], round: &mut Round) {
         for arn in self.definitions.lacking(tasks.iter().filter_map(sdk::Task::task_definition_arn)) {
             let answer = aws.call("ecs:DescribeTaskDefinition", |aws| {
                 aws.ecs.describe_task_definition().task_definition(arn).send()

@@ -23,13 +23,13 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn start(aws: Arc<Aws>, board: Arc<InventoryStore>, events: Events) -> Self {
+    pub fn start(aws: Arc<Aws>, store: Arc<InventoryStore>, events: Events) -> Self {
         let own = Arc::<Mutex<Option<Queue>>>::default();
         let (client, queue) = (aws.clone(), own.clone());
         let task = tokio::spawn(async move {
             let (mut pause, mut tidied) = (Duration::ZERO, None);
             loop {
-                let outcome = receive(&client, &board, &events, &queue, &mut tidied).await;
+                let outcome = receive(&client, &store, &events, &queue, &mut tidied).await;
                 problems::outcome(SUBJECT, &outcome);
                 pause = if outcome.is_ok() {
                     Duration::ZERO
@@ -54,14 +54,14 @@ impl Listener {
 
 async fn receive(
     aws: &Aws,
-    board: &InventoryStore,
+    store: &InventoryStore,
     events: &Events,
     own: &Mutex<Option<Queue>>,
     tidied: &mut Option<Instant>,
 ) -> Result<(), aws::Error> {
     let Some(topic) = &events.topic_arn else {
         return Queue::existing(events.queue_url.as_deref().unwrap_or_default())
-            .receive(aws, |body| apply(board, body))
+            .receive(aws, |body| apply(store, body))
             .await;
     };
     let known = own.lock().clone();
@@ -77,7 +77,7 @@ async fn receive(
         *tidied = Some(Instant::now());
         problems::outcome("discovery.events clean-up", &queue.renew(aws).await.and(Queue::sweep(aws, topic).await));
     }
-    let received = queue.receive(aws, |body| apply(board, body)).await;
+    let received = queue.receive(aws, |body| apply(store, body)).await;
     if received.as_ref().is_err_and(|error| error.kind == aws::Kind::NotFound) {
         own.lock().take();
         _ = queue.remove(aws).await;
@@ -86,18 +86,18 @@ async fn receive(
 }
 
 /// Takes an event as EventBridge sends it, bare or inside SNS's envelope. Anything else is ignored.
-fn apply(board: &InventoryStore, body: &str) {
+fn apply(store: &InventoryStore, body: &str) {
     let message: Value = serde_json::from_str(body).unwrap_or_default();
     let event = message["Message"].as_str().and_then(|inner| serde_json::from_str(inner).ok()).unwrap_or(message);
     let text = |key: &str| event["detail"][key].as_str();
     let Some((cluster, task)) = text("clusterArn").zip(text("taskArn")) else { return };
     let is_its_cluster =
         |source: &Source| matches!(source, Source::Cluster(name) if short_name(name) == short_name(cluster));
-    if !board.ages().iter().any(|(source, _)| is_its_cluster(source)) {
+    if !store.ages().iter().any(|(source, _)| is_its_cluster(source)) {
         return;
     }
     if [text("desiredStatus"), text("lastStatus")].contains(&Some("STOPPED")) {
-        board.stop(short_name(task));
+        store.stop(short_name(task));
     }
-    board.nudge(|source| is_its_cluster(source) || matches!(source, Source::Namespace(_)));
+    store.refresh(|source| is_its_cluster(source) || matches!(source, Source::Namespace(_)));
 }

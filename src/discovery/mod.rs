@@ -3,13 +3,13 @@
 //! Each source has its own loop, so a slow one holds up no other. A failed, throttled or partial
 //! answer removes nothing: only a complete answer does, or a task's own stop.
 
-mod assemble;
+mod address_filter;
+mod catalog;
 mod cloud_map;
 mod dns;
 mod ecs;
 mod ecs_task;
 mod events;
-mod filter;
 mod inventory;
 mod lookups;
 
@@ -21,14 +21,14 @@ mod task_watch;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-pub use assemble::{Fleet, Service};
+pub use address_filter::AddressFilter;
+pub use catalog::{Service, ServiceCatalog};
 pub use ecs_task::{own_address, service as service_of};
 pub use events::Listener as EventListener;
-pub use filter::Filter;
 pub use inventory::*;
 pub use lookups::TaskLookups;
 pub use round::list_tasks;
-use round::{Rhythm, Round, all_pages};
+use round::{PollTimer, Round, all_pages};
 pub use store::{InventoryStore, Source};
 pub use task_watch::TaskWatch;
 use tokio::task::AbortHandle;
@@ -39,19 +39,19 @@ use crate::config::{Config, Server};
 /// Keeps one loop running for each source that the configuration needs.
 pub struct Discovery {
     aws: Arc<Aws>,
-    pub board: Arc<InventoryStore>,
+    pub store: Arc<InventoryStore>,
     loops: BTreeMap<Source, AbortHandle>,
     resolvers: Vec<Server>,
 }
 
 impl Discovery {
-    pub fn new(aws: Arc<Aws>, board: Arc<InventoryStore>) -> Self {
-        Self { aws, board, loops: BTreeMap::new(), resolvers: Vec::new() }
+    pub fn new(aws: Arc<Aws>, store: Arc<InventoryStore>) -> Self {
+        Self { aws, store, loops: BTreeMap::new(), resolvers: Vec::new() }
     }
 
-    /// Call this after each change of the configuration or the board, since instances lead to further clusters.
+    /// Call this after each change of the configuration or the inventory, since instances lead to further clusters.
     pub fn follow(&mut self, config: &Config, watches: &[TaskWatch]) {
-        let wanted = wanted(config, watches, &self.board.inventory());
+        let wanted = wanted(config, watches, &self.store.inventory());
         let same_resolvers = self.resolvers == config.resolvers;
         self.resolvers.clone_from(&config.resolvers);
         self.loops.retain(|source, running| {
@@ -61,14 +61,14 @@ impl Discovery {
             }
             keep
         });
-        self.board.track(&wanted, config, watches);
+        self.store.track(&wanted, config, watches);
         for source in wanted {
             self.loops.entry(source.clone()).or_insert_with(|| {
-                let (aws, board) = (self.aws.clone(), self.board.clone());
+                let (aws, store) = (self.aws.clone(), self.store.clone());
                 let running = match source {
-                    Source::Cluster(name) => tokio::spawn(ecs::watch(aws, board, name)),
-                    Source::Namespace(name) => tokio::spawn(cloud_map::watch(aws, board, name)),
-                    Source::Name(server) => tokio::spawn(dns::watch(board, config.resolvers.clone(), server)),
+                    Source::Cluster(name) => tokio::spawn(ecs::watch(aws, store, name)),
+                    Source::Namespace(name) => tokio::spawn(cloud_map::watch(aws, store, name)),
+                    Source::Name(server) => tokio::spawn(dns::watch(store, config.resolvers.clone(), server)),
                 };
                 running.abort_handle()
             });

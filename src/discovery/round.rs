@@ -35,24 +35,24 @@ impl Round {
 }
 
 /// Spaces the rounds of one source.
-pub struct Rhythm {
+pub struct PollTimer {
     started: Instant,
     failures: u32,
 }
 
-impl Rhythm {
+impl PollTimer {
     pub fn new() -> Self {
         Self { started: Instant::now(), failures: 0 }
     }
 
-    pub async fn wait(&mut self, board: &InventoryStore, source: &Source, round: &Round) {
+    pub async fn wait(&mut self, store: &InventoryStore, source: &Source, round: &Round) {
         self.failures = if round.throttled() || !round.answered { self.failures + 1 } else { 0 };
-        let interval = board.interval();
+        let interval = store.interval();
         // Jitter only shortens a wait, so that "within two intervals" holds.
         let jitter = 1.0 - fastrand::f64() / 10.0;
         if self.failures == 0 {
             tokio::time::sleep_until(self.started + interval.min(Duration::from_secs(1)).mul_f64(jitter)).await;
-            _ = tokio::time::timeout_at(self.started + interval.mul_f64(jitter), board.nudged(source)).await;
+            _ = tokio::time::timeout_at(self.started + interval.mul_f64(jitter), store.refresh_requested(source)).await;
         } else {
             let first = if round.throttled() { interval * 2 } else { interval.min(Duration::from_secs(1)) };
             let longest = (interval * 8).min(interval.max(Duration::from_secs(60)));

@@ -54,7 +54,7 @@ pub async fn restore(aws: &Aws, state: &Location) -> Option<(Snapshot, Duration)
 }
 
 /// Writes each snapshot that is sent, at most once a second. `is_current` says that every source answers.
-pub async fn keep(
+pub async fn persist(
     aws: Arc<Aws>,
     state: Location,
     mut latest: watch::Receiver<Snapshot>,

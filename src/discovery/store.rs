@@ -1,4 +1,4 @@
-//! Where the sources post what they learn.
+//! Where the sources publish what they learn.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
@@ -13,7 +13,7 @@ use crate::config::{Config, Server, TaskHosts};
 use crate::telemetry::{Problem, problems};
 
 /// How long readiness waits for a failing source while others have answered.
-const PATIENCE: Duration = Duration::from_secs(15);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long the sources get before a snapshot, which may be days old, is served in their place.
 const BEFORE_SNAPSHOT: Duration = Duration::from_secs(2);
 /// Longer than any list lags behind a stop.
@@ -39,16 +39,16 @@ impl fmt::Display for Source {
 
 pub struct InventoryStore {
     state: Mutex<State>,
-    /// Rung when the inventory or a source's standing has changed.
+    /// Notified when the inventory or a source's status has changed.
     pub changed: Notify,
-    pub desk: &'static TaskLookups,
+    pub lookups: &'static TaskLookups,
     started: Instant,
 }
 
 #[derive(Default)]
 struct State {
     inventory: Inventory,
-    sources: BTreeMap<Source, Standing>,
+    sources: BTreeMap<Source, SourceStatus>,
     stops: HashMap<String, Instant>,
     interval: Duration,
     /// For each namespace that only the file's upstreams use, the services that they name.
@@ -59,25 +59,25 @@ struct State {
     restored: Option<Duration>,
 }
 
-struct Standing {
+struct SourceStatus {
     since: Instant,
     complete: Option<Instant>,
     partial: bool,
     /// Its last round had no error.
-    sound: bool,
-    nudge: Arc<Notify>,
+    up_to_date: bool,
+    refresh: Arc<Notify>,
 }
 
 impl InventoryStore {
     /// `restored` is a snapshot's inventory with its age.
-    pub fn new(restored: Option<(Inventory, Duration)>, desk: &'static TaskLookups) -> Self {
+    pub fn new(restored: Option<(Inventory, Duration)>, lookups: &'static TaskLookups) -> Self {
         let (inventory, restored) = restored.unzip();
         let (inventory, started): (Inventory, _) = (inventory.unwrap_or_default(), Instant::now());
         let stops = inventory.stopped.iter().map(|id| (id.clone(), started)).collect();
         Self {
             state: Mutex::new(State { inventory, stops, restored, ..State::default() }),
             changed: Notify::new(),
-            desk,
+            lookups,
             started,
         }
     }
@@ -92,44 +92,40 @@ impl InventoryStore {
         let known = &state.inventory;
         let restored =
             state.restored.is_some() && known.clusters.len() + known.namespaces.len() + known.names.len() > 0;
-        state.sources.values().all(|standing| standing.complete.is_some())
+        state.sources.values().all(|status| status.complete.is_some())
             || (restored && waited >= BEFORE_SNAPSHOT)
-            || (waited >= PATIENCE && (self_sufficient || state.sources.values().any(|standing| standing.partial)))
+            || (waited >= STARTUP_TIMEOUT && (self_sufficient || state.sources.values().any(|status| status.partial)))
     }
 
     /// Whether a source has said anything yet, to this process.
-    pub fn has_news(&self) -> bool {
-        self.state.lock().sources.values().any(|standing| standing.partial)
+    pub fn has_any_answer(&self) -> bool {
+        self.state.lock().sources.values().any(|status| status.partial)
     }
 
     /// For each source, the time since its last complete answer.
     pub fn ages(&self) -> Vec<(Source, Duration)> {
         let state = self.state.lock();
-        let age = |standing: &Standing| match standing.complete {
+        let age = |status: &SourceStatus| match status.complete {
             Some(time) => time.elapsed(),
-            None => standing.since.elapsed() + state.restored.unwrap_or_default(),
+            None => status.since.elapsed() + state.restored.unwrap_or_default(),
         };
-        state.sources.iter().map(|(source, standing)| (source.clone(), age(standing))).collect()
+        state.sources.iter().map(|(source, status)| (source.clone(), age(status))).collect()
     }
 
     /// Whether a source's last answer was complete, so that what it lacks does not exist.
-    pub fn is_sound(&self, source: &Source) -> bool {
-        self.state.lock().sources.get(source).is_some_and(|standing| standing.sound)
+    pub fn is_up_to_date(&self, source: &Source) -> bool {
+        self.state.lock().sources.get(source).is_some_and(|status| status.up_to_date)
     }
 
     /// Asks the matching sources to look now.
-    pub fn nudge(&self, matches: impl Fn(&Source) -> bool) {
+    pub fn refresh(&self, matches: impl Fn(&Source) -> bool) {
         let state = self.state.lock();
-        state
-            .sources
-            .iter()
-            .filter(|(source, _)| matches(source))
-            .for_each(|(_, standing)| standing.nudge.notify_one());
+        state.sources.iter().filter(|(source, _)| matches(source)).for_each(|(_, status)| status.refresh.notify_one());
     }
 
-    pub(super) async fn nudged(&self, source: &Source) {
-        let nudge = self.state.lock().sources.get(source).map(|standing| standing.nudge.clone());
-        nudge.unwrap_or_default().notified().await;
+    pub(super) async fn refresh_requested(&self, source: &Source) {
+        let refresh = self.state.lock().sources.get(source).map(|status| status.refresh.clone());
+        refresh.unwrap_or_default().notified().await;
     }
 
     pub fn interval(&self) -> Duration {
@@ -156,8 +152,8 @@ impl InventoryStore {
         self.state.lock().watches.iter().filter(|watch| watch.cluster == cluster).cloned().collect()
     }
 
-    /// Posts what was learnt between two rounds.
-    pub fn amend(&self, update: impl FnOnce(&mut Inventory) -> bool) {
+    /// Publishes what was learnt between two rounds.
+    pub fn update(&self, update: impl FnOnce(&mut Inventory) -> bool) {
         if update(&mut self.state.lock().inventory) {
             self.changed.notify_one();
         }
@@ -181,18 +177,18 @@ impl InventoryStore {
             state.interval = config.discovery.interval.0;
             state.task_hosts.clone_from(&config.task_hosts);
             state.watches = watches.to_vec();
-            state.sources.values().for_each(|standing| standing.nudge.notify_one());
+            state.sources.values().for_each(|status| status.refresh.notify_one());
         }
         for (source, _) in state.sources.extract_if(.., |source, _| !wanted.contains(source)) {
             problems::report(&source.to_string(), []);
         }
         for source in wanted {
-            let fresh = || Standing {
+            let fresh = || SourceStatus {
                 since: Instant::now(),
                 complete: None,
                 partial: false,
-                sound: false,
-                nudge: Arc::default(),
+                up_to_date: false,
+                refresh: Arc::default(),
             };
             state.sources.entry(source.clone()).or_insert_with(fresh);
         }
@@ -204,7 +200,7 @@ impl InventoryStore {
     }
 
     /// Ends a round. `update` writes what is known now, and says whether that changed anything.
-    pub(super) fn post(
+    pub(super) fn publish(
         &self,
         source: &Source,
         answered: bool,
@@ -212,12 +208,12 @@ impl InventoryStore {
         update: impl FnOnce(&mut Inventory) -> bool,
     ) {
         let state = &mut *self.state.lock();
-        let Some(standing) = state.sources.get_mut(source) else { return };
-        let before = (standing.partial, standing.complete.is_some());
-        standing.partial |= answered;
-        standing.sound = error.is_none();
-        standing.complete = error.is_none().then(Instant::now).or(standing.complete);
-        if update(&mut state.inventory) || before != (standing.partial, standing.complete.is_some()) {
+        let Some(status) = state.sources.get_mut(source) else { return };
+        let before = (status.partial, status.complete.is_some());
+        status.partial |= answered;
+        status.up_to_date = error.is_none();
+        status.complete = error.is_none().then(Instant::now).or(status.complete);
+        if update(&mut state.inventory) || before != (status.partial, status.complete.is_some()) {
             self.changed.notify_one();
         }
         problems::report(&source.to_string(), error.map(|error| Problem::new(source, error)));

@@ -10,14 +10,14 @@ use super::rate_limiter::RateLimiter;
 use super::{Attributes, Extension, Route, Table, Target, TargetChoice, endpoints};
 use crate::config::tags::Tags;
 use crate::config::{self, Config, Upstream};
-use crate::discovery::{Filter, Fleet, Inventory};
+use crate::discovery::{AddressFilter, Inventory, ServiceCatalog};
 use crate::telemetry::{Problem, Series};
 use crate::upstream::{Context, EndpointSet, Pool};
 
 pub struct Inputs<'a> {
     pub config: &'a Arc<Config>,
     pub inventory: &'a Inventory,
-    pub filter: &'a Filter,
+    pub filter: &'a AddressFilter,
     pub context: &'a Context,
     /// Last good tags from `state`.
     pub restored: &'a BTreeMap<String, Tags>,
@@ -42,9 +42,10 @@ impl Table {
             previous: self,
             context,
         };
-        let fleet = Fleet::new(inventory);
+        let catalog = ServiceCatalog::new(inventory);
         for (name, spec) in &config.upstreams {
-            builder.add_pool(name, name, spec, |faults| endpoints::from_file(spec, &fleet, inventory, filter, faults));
+            builder
+                .add_pool(name, name, spec, |faults| endpoints::from_file(spec, &catalog, inventory, filter, faults));
         }
         for hosts in &config.task_hosts {
             let name = hosts.name();
@@ -64,24 +65,26 @@ impl Table {
         extensions.iter().for_each(|extension| builder.add_extension(extension));
         config.routes.iter().for_each(|spec| builder.add_file_route(spec, TargetChoice::ByWeight));
 
-        let services = fleet.tagged(&config.discovery);
+        let services = catalog.tagged(&config.discovery);
         let parsed = self.parsed.next(&services, config, Arc::ptr_eq(&self.config, config), restored);
-        let bids = parsed.bids(&services, &mut builder.table.problems);
-        let awards = claims::award(&bids, &mut builder.table.problems);
-        for RouteClaim { name, service, claim } in awards.iter().flat_map(|award| &award.bids).map(|at| &bids[*at]) {
-            if claim.route.upstream.is_some() && !builder.table.pools.contains_key(name) {
-                builder.add_pool(name, service, &claim.upstream, |faults| {
+        let claims = parsed.claims(&services, &mut builder.table.problems);
+        let resolved_routes = claims::resolve(&claims, &mut builder.table.problems);
+        for RouteClaim { name, service, spec } in
+            resolved_routes.iter().flat_map(|resolved| &resolved.claims).map(|at| &claims[*at])
+        {
+            if spec.route.upstream.is_some() && !builder.table.pools.contains_key(name) {
+                builder.add_pool(name, service, &spec.upstream, |faults| {
                     endpoints::from_service(
                         &services[*service],
-                        &claim.upstream,
-                        claim.container.as_deref(),
+                        &spec.upstream,
+                        spec.container.as_deref(),
                         filter,
                         faults,
                     )
                 });
             }
         }
-        awards.into_iter().for_each(|award| builder.add_tagged_route(award, &bids));
+        resolved_routes.into_iter().for_each(|resolved| builder.add_tagged_route(resolved, &claims));
 
         let routes = &builder.table.routes;
         let restricts_paths = routes.iter().any(|route| route.restricts() && route.spec().path_label() != "/");
@@ -121,11 +124,11 @@ impl Builder<'_> {
         name: &str,
         owner: &str,
         spec: &Upstream,
-        supply: impl FnOnce(&mut Vec<String>) -> EndpointSet,
+        find_endpoints: impl FnOnce(&mut Vec<String>) -> EndpointSet,
     ) {
         let mut faults = Vec::new();
         let previous = self.previous.pools.get(name).map(Arc::as_ref);
-        let pool = Pool::new(name, spec, supply(&mut faults), previous, self.context);
+        let pool = Pool::new(name, spec, find_endpoints(&mut faults), previous, self.context);
         if spec.sticky.is_some() && self.table.config.sticky_secret.is_none() {
             faults.push(
                 "sticky cookies hold on this replica only; give all replicas the same `sticky_secret`".to_owned(),
@@ -157,25 +160,25 @@ impl Builder<'_> {
         }));
     }
 
-    fn add_tagged_route(&mut self, award: ResolvedRoute, bids: &[RouteClaim<'_>]) {
-        let bids: Vec<_> = award.bids.iter().map(|at| &bids[*at]).collect();
-        let (name, source) = (bids[0].claim.route.name.as_ref().unwrap_or(&bids[0].name).clone(), bids[0].service);
-        let all_zero = bids.iter().all(|bid| bid.claim.weight == Some(0));
+    fn add_tagged_route(&mut self, resolved: ResolvedRoute, claims: &[RouteClaim<'_>]) {
+        let claims: Vec<_> = resolved.claims.iter().map(|at| &claims[*at]).collect();
+        let (name, source) = (claims[0].spec.route.name.as_ref().unwrap_or(&claims[0].name).clone(), claims[0].service);
+        let all_zero = claims.iter().all(|claim| claim.spec.weight == Some(0));
         if all_zero {
             let message =
                 "berthgate.weight: every weight is zero, so all count alike; give one service a weight above 0";
-            self.table.problems.extend(bids.iter().map(|bid| Problem::new(bid.service, message)));
+            self.table.problems.extend(claims.iter().map(|claim| Problem::new(claim.service, message)));
         }
-        let targets = bids.iter().map(|bid| {
-            let upstream = bid.claim.route.upstream.as_ref().map(|_| bid.name.as_str());
-            let weight = bid.claim.weight.filter(|_| !all_zero).unwrap_or(1);
-            self.target(&name, &bid.name, &Arc::new(bid.claim.route.clone()), upstream, weight)
+        let targets = claims.iter().map(|claim| {
+            let upstream = claim.spec.route.upstream.as_ref().map(|_| claim.name.as_str());
+            let weight = claim.spec.weight.filter(|_| !all_zero).unwrap_or(1);
+            self.target(&name, &claim.name, &Arc::new(claim.spec.route.clone()), upstream, weight)
         });
         let (targets, turn) = (targets.collect(), fastrand::u64(..).into());
         self.table.routes.push(Arc::new(Route {
             name,
             source: source.to_owned(),
-            hosts: award.hosts,
+            hosts: resolved.hosts,
             targets,
             turn,
             attributes: Attributes::default(),

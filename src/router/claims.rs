@@ -13,9 +13,9 @@ const NO_SUCH_LOGIN: &str = "(closed)";
 
 /// Each service's tags as last parsed, by its name.
 #[derive(Default)]
-pub struct Parsed(BTreeMap<String, Arc<Reading>>);
+pub struct ParsedTags(BTreeMap<String, Arc<ServiceTags>>);
 
-struct Reading {
+struct ServiceTags {
     tags: Tags,
     fault: Option<String>,
     /// The tags that `claims` come from: earlier ones, while `tags` are faulty.
@@ -28,16 +28,16 @@ pub struct RouteClaim<'a> {
     /// Of its route and its upstream.
     pub name: String,
     pub service: &'a str,
-    pub claim: &'a Claim,
+    pub spec: &'a Claim,
 }
 
-/// A route to make: its hosts, and the positions of the bids that share it, the oldest first.
+/// A route to make: its hosts, and the positions of the claims that share it, the oldest first.
 pub struct ResolvedRoute {
     pub hosts: Vec<Host>,
-    pub bids: Vec<usize>,
+    pub claims: Vec<usize>,
 }
 
-impl Parsed {
+impl ParsedTags {
     /// `unchanged` says that `config` is the one that `self` was parsed with.
     pub fn next(
         &self,
@@ -46,46 +46,46 @@ impl Parsed {
         unchanged: bool,
         restored: &BTreeMap<String, Tags>,
     ) -> Self {
-        let readings = services.iter().map(|(name, service)| {
+        let all = services.iter().map(|(name, service)| {
             let (tags, before) = (&service.description.tags, self.0.get(name));
-            let reading = before.filter(|before| unchanged && before.tags == *tags).cloned().unwrap_or_else(|| {
+            let parsed = before.filter(|before| unchanged && before.tags == *tags).cloned().unwrap_or_else(|| {
                 let earlier = before.map_or(restored.get(name), |before| before.good.as_ref());
                 Arc::new(read(tags, earlier, config))
             });
-            (name.clone(), reading)
+            (name.clone(), parsed)
         });
-        Self(readings.collect())
+        Self(all.collect())
     }
 
     pub fn fallbacks(&self) -> BTreeMap<String, Tags> {
-        let faulty = self.0.iter().filter(|(_, reading)| reading.fault.is_some());
-        faulty.filter_map(|(name, reading)| Some((name.clone(), reading.good.clone()?))).collect()
+        let faulty = self.0.iter().filter(|(_, parsed)| parsed.fault.is_some());
+        faulty.filter_map(|(name, parsed)| Some((name.clone(), parsed.good.clone()?))).collect()
     }
 
     /// Every claim, from the oldest service on.
-    pub fn bids(&self, services: &BTreeMap<String, Service>, problems: &mut Vec<Problem>) -> Vec<RouteClaim<'_>> {
-        let mut readings: Vec<_> = self.0.iter().collect();
-        readings.sort_by_key(|(name, _)| services[*name].description.created);
-        let mut bids = Vec::new();
-        for (service, reading) in readings {
-            problems.extend(reading.fault.as_ref().map(|fault| Problem::new(service, fault)));
-            bids.extend(reading.claims.iter().map(|claim| {
-                let name = claim.name.as_ref().map_or_else(|| service.clone(), |name| format!("{service}/{name}"));
-                RouteClaim { name, service, claim }
+    pub fn claims(&self, services: &BTreeMap<String, Service>, problems: &mut Vec<Problem>) -> Vec<RouteClaim<'_>> {
+        let mut all: Vec<_> = self.0.iter().collect();
+        all.sort_by_key(|(name, _)| services[*name].description.created);
+        let mut claims = Vec::new();
+        for (service, parsed) in all {
+            problems.extend(parsed.fault.as_ref().map(|fault| Problem::new(service, fault)));
+            claims.extend(parsed.claims.iter().map(|spec| {
+                let name = spec.name.as_ref().map_or_else(|| service.clone(), |name| format!("{service}/{name}"));
+                RouteClaim { name, service, spec }
             }));
         }
-        bids
+        claims
     }
 }
 
-fn read(tags: &Tags, earlier: Option<&Tags>, config: &Config) -> Reading {
+fn read(tags: &Tags, earlier: Option<&Tags>, config: &Config) -> ServiceTags {
     match tags::parse(tags, config) {
         Ok(claims) => {
             let unknown =
                 claims.iter().filter_map(|claim| claim.route.login()).find(|name| !config.auth.contains_key(*name));
             let fault =
                 unknown.map(|name| format!("berthgate.auth: there is no login `{name}`, so its route is closed"));
-            Reading { tags: tags.clone(), fault, good: Some(tags.clone()), claims }
+            ServiceTags { tags: tags.clone(), fault, good: Some(tags.clone()), claims }
         }
         // Parsed again, since the file may no longer allow them.
         Err(fault) => {
@@ -106,35 +106,37 @@ fn read(tags: &Tags, earlier: Option<&Tags>, config: &Config) -> Reading {
                 .iter_mut()
                 .filter(|_| asked_anew)
                 .for_each(|claim| claim.route.auth = Some(NO_SUCH_LOGIN.to_owned()));
-            Reading { tags: tags.clone(), fault: Some(format!("{fault}{fate}")), good: earlier.cloned(), claims }
+            ServiceTags { tags: tags.clone(), fault: Some(format!("{fault}{fate}")), good: earlier.cloned(), claims }
         }
     }
 }
 
-/// The oldest bid for a host and path keeps it, unless it and a later one both carry a weight.
-pub fn award(bids: &[RouteClaim<'_>], problems: &mut Vec<Problem>) -> Vec<ResolvedRoute> {
+/// The oldest claim for a host and path keeps it, unless it and a later one both carry a weight.
+pub fn resolve(claims: &[RouteClaim<'_>], problems: &mut Vec<Problem>) -> Vec<ResolvedRoute> {
     let mut holders = HashMap::<_, Vec<usize>>::new();
-    for (at, bid) in bids.iter().enumerate() {
-        for (host, condition) in bid.claim.route.claims() {
+    for (at, claim) in claims.iter().enumerate() {
+        for (host, condition) in claim.spec.route.claims() {
             let Some(host) = host else { continue };
             let holders = holders.entry((host, condition)).or_default();
-            match holders.first().map(|oldest| &bids[*oldest]) {
+            match holders.first().map(|oldest| &claims[*oldest]) {
                 _ if holders.last() == Some(&at) => {}
-                Some(oldest) if oldest.claim.weight.is_none() || bid.claim.weight.is_none() => {
-                    let (path, owner) = (bid.claim.route.path_label(), &oldest.name);
+                Some(oldest) if oldest.spec.weight.is_none() || claim.spec.weight.is_none() => {
+                    let (path, owner) = (claim.spec.route.path_label(), &oldest.name);
                     let fix = "choose another host or path, or give both a berthgate.weight";
-                    problems
-                        .push(Problem::new(bid.service, format!("{host} {path} belongs to the older {owner}; {fix}")));
+                    problems.push(Problem::new(
+                        claim.service,
+                        format!("{host} {path} belongs to the older {owner}; {fix}"),
+                    ));
                 }
                 _ => holders.push(at),
             }
         }
     }
-    let mut awards = BTreeMap::<_, Vec<_>>::new();
-    holders.into_iter().for_each(|((host, _), bids)| awards.entry(bids).or_default().push(host.clone()));
-    let awards = awards.into_iter().map(|(bids, mut hosts)| {
+    let mut resolved_routes = BTreeMap::<_, Vec<_>>::new();
+    holders.into_iter().for_each(|((host, _), claims)| resolved_routes.entry(claims).or_default().push(host.clone()));
+    let resolved_routes = resolved_routes.into_iter().map(|(claims, mut hosts)| {
         hosts.sort();
-        ResolvedRoute { hosts, bids }
+        ResolvedRoute { hosts, claims }
     });
-    awards.collect()
+    resolved_routes.collect()
 }

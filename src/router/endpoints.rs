@@ -4,20 +4,20 @@ use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use crate::config::{TaskHosts, Upstream};
-use crate::discovery::{Filter, Fleet, Inventory, Link, Service, Status, Task};
+use crate::discovery::{AddressFilter, Inventory, Link, Service, ServiceCatalog, Status, Task};
 use crate::upstream::{Endpoint, EndpointSet};
 
 /// Whatever keeps a backend out goes into `faults`.
 pub fn from_file(
     spec: &Upstream,
-    fleet: &Fleet<'_>,
+    catalog: &ServiceCatalog<'_>,
     inventory: &Inventory,
-    filter: &Filter,
+    filter: &AddressFilter,
     faults: &mut Vec<String>,
 ) -> EndpointSet {
     let service = match (&spec.ecs, &spec.cloud_map) {
-        (Some(named), _) => fleet.ecs(named),
-        (_, Some(named)) => fleet.cloud_map(named),
+        (Some(named), _) => catalog.ecs(named),
+        (_, Some(named)) => catalog.cloud_map(named),
         _ => return dialled(spec, inventory, filter, faults),
     };
     match service {
@@ -37,7 +37,7 @@ pub fn from_service(
     service: &Service,
     spec: &Upstream,
     container: Option<&str>,
-    filter: &Filter,
+    filter: &AddressFilter,
     faults: &mut Vec<String>,
 ) -> EndpointSet {
     let endpoints = service.tasks.iter().filter_map(|task| {
@@ -55,17 +55,17 @@ pub fn from_task_hosts(
     hosts: &TaskHosts,
     spec: &Upstream,
     inventory: &Inventory,
-    filter: &Filter,
+    filter: &AddressFilter,
     faults: &mut Vec<String>,
 ) -> EndpointSet {
     let (starting, tasks): (Vec<_>, _) =
         inventory.hosted(hosts).map(Cow::Borrowed).partition(|task| task.status == Status::Starting);
     let link = hosts.service.as_ref().map(|service| Link::new(&hosts.cluster, service));
-    let supply = from_service(&Service { tasks, link, ..Service::default() }, spec, None, filter, faults);
-    EndpointSet { roster: Some(starting.into_iter().map(|task| task.id.clone()).collect()), ..supply }
+    let running = from_service(&Service { tasks, link, ..Service::default() }, spec, None, filter, faults);
+    EndpointSet { roster: Some(starting.into_iter().map(|task| task.id.clone()).collect()), ..running }
 }
 
-fn dialled(spec: &Upstream, inventory: &Inventory, filter: &Filter, faults: &mut Vec<String>) -> EndpointSet {
+fn dialled(spec: &Upstream, inventory: &Inventory, filter: &AddressFilter, faults: &mut Vec<String>) -> EndpointSet {
     let mut endpoints = Vec::new();
     for server in spec.dialled() {
         if let Some((ip, port)) = server.ip().zip(server.port) {

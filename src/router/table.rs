@@ -24,7 +24,7 @@ pub struct Table {
     /// By route and upstream.
     pub series: BTreeMap<(String, String), Arc<Series>>,
     pub(super) limiters: BTreeMap<(String, String), Arc<RateLimiter>>,
-    pub(super) parsed: claims::Parsed,
+    pub(super) parsed: claims::ParsedTags,
 
     pub(super) index: index::Index,
     /// Some route has a login, `allow` or `deny` on only a part of its host.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::refresh::{Outcome, Refreshes};
-use super::relying_party::{Caller, Login, Session, session_purpose};
+use super::relying_party::{Caller, RelyingParty, Session, session_purpose};
 use super::{flow, jar};
 use crate::auth::credential_cache::CredentialCache;
 use crate::auth::{Answer, Verdict, Visit};
@@ -12,16 +12,16 @@ use crate::config::Location;
 use crate::telemetry::unix_seconds;
 
 pub struct Authenticator {
-    pub party: Arc<Login>,
-    memo: CredentialCache,
+    pub party: Arc<RelyingParty>,
+    cache: CredentialCache,
     refreshes: Refreshes,
 }
 
 impl Authenticator {
-    pub fn new(party: Login, aws: &Arc<Aws>, state: Option<&Location>) -> Self {
+    pub fn new(party: RelyingParty, aws: &Arc<Aws>, state: Option<&Location>) -> Self {
         Self {
             party: Arc::new(party),
-            memo: CredentialCache::default(),
+            cache: CredentialCache::default(),
             refreshes: Refreshes::new(aws.clone(), state.cloned()),
         }
     }
@@ -33,7 +33,7 @@ impl Authenticator {
         }
         let (sealed, sent) = jar::take(visit, &party.cookie);
         let key = [party.scope(visit).as_bytes(), b"\n", sealed.as_deref().unwrap_or_default()].concat();
-        if let Some(verdict) = self.memo.get(&key) {
+        if let Some(verdict) = self.cache.get(&key) {
             return verdict;
         }
         let caller = party.caller(visit, sent);
@@ -56,13 +56,13 @@ impl Authenticator {
             return party.renewed(&session, &caller).unwrap_or_else(Verdict::from);
         }
         let until = if can_refresh { session.expires.min(session.ends) } else { session.ends };
-        party.identity(&session).map_or_else(Verdict::from, |identity| self.memo.put(&key, identity, until))
+        party.identity(&session).map_or_else(Verdict::from, |identity| self.cache.put(&key, identity, until))
     }
 
     async fn refresh(&self, key: &[u8], session: &Session, caller: &Caller) -> Result<Verdict, Answer> {
         match self.refreshes.refresh(&self.party, session).await {
             Outcome::Renewed(renewed) => self.party.renewed(&renewed, caller),
-            Outcome::GoesOn(until) => Ok(self.memo.put(key, self.party.identity(session)?, until.min(session.ends))),
+            Outcome::GoesOn(until) => Ok(self.cache.put(key, self.party.identity(session)?, until.min(session.ends))),
             Outcome::Over => Err(self.party.begin(caller).await),
         }
     }

@@ -7,7 +7,7 @@ use oauth2::{CsrfToken, PkceCodeChallenge, Scope};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::relying_party::{BROKEN, CALLBACK, Caller, FAILED, Login, WELL_KNOWN};
+use super::relying_party::{BROKEN, CALLBACK, Caller, FAILED, RelyingParty, WELL_KNOWN};
 use super::tokens::{self, Grant};
 use super::{COOKIE_PREFIX, jar};
 use crate::auth::provider::DOWN;
@@ -33,7 +33,7 @@ struct Attempt {
     ends: u64,
 }
 
-impl Login {
+impl RelyingParty {
     /// Sends a page load to the provider, and refuses anything else.
     pub(super) async fn begin(&self, caller: &Caller) -> Answer {
         self.redirect(caller).await.unwrap_or_else(|answer| answer)
@@ -63,13 +63,13 @@ impl Login {
     }
 
     /// The callback and the logout, if they are this login's. Others may belong to an ALB behind berthgate.
-    pub fn own_path(self: &Arc<Self>, visit: &Visit<'_>, guards_route: bool) -> Option<Verdict> {
+    pub fn own_path(self: &Arc<Self>, visit: &Visit<'_>, protects_route: bool) -> Option<Verdict> {
         if !matches!(visit.path, CALLBACK | LOGOUT) || !self.spec.serves(visit.host) {
             return None;
         }
         let (login, caller) = (self.clone(), self.caller(visit, jar::take(visit, &self.cookie).1));
         if visit.path == LOGOUT {
-            return (guards_route || caller.cookies_sent > 0)
+            return (protects_route || caller.cookies_sent > 0)
                 .then(|| Verdict::Later(Box::pin(async move { login.log_out(&caller).await.into() })));
         }
         let state = visit.parameter("state")?;

@@ -10,4 +10,4 @@ mod tokens;
 
 pub use authenticator::Authenticator;
 pub use jar::COOKIE_PREFIX;
-pub use relying_party::{CALLBACK, FAILED, Login, WELL_KNOWN, published};
+pub use relying_party::{CALLBACK, FAILED, RelyingParty, WELL_KNOWN, published};

@@ -13,7 +13,7 @@ use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
-use super::relying_party::{Login, Session};
+use super::relying_party::{RelyingParty, Session};
 use super::tokens::{self, Grant};
 use crate::auth::Answer;
 use crate::aws::{Aws, Document};
@@ -38,13 +38,13 @@ pub enum Outcome {
 }
 
 /// An outcome, and until when it stands.
-type Shared = Arc<OnceCell<(Outcome, u64)>>;
+type SharedOutcome = Arc<OnceCell<(Outcome, u64)>>;
 
 pub struct Refreshes {
     aws: Arc<Aws>,
     state: Option<Location>,
     /// By a digest of the session.
-    recent: Mutex<HashMap<String, Shared>>,
+    recent: Mutex<HashMap<String, SharedOutcome>>,
 }
 
 /// One of 256 objects in `state`, so that nothing there needs deleting.
@@ -69,7 +69,7 @@ impl Refreshes {
         Self { aws, state, recent: Mutex::default() }
     }
 
-    pub async fn refresh(&self, login: &Login, session: &Session) -> Outcome {
+    pub async fn refresh(&self, party: &RelyingParty, session: &Session) -> Outcome {
         let named = format!(
             "{}\n{}\n{}",
             session.refresh_token.as_deref().unwrap_or_default(),
@@ -79,7 +79,7 @@ impl Refreshes {
         let id: String = digest(&SHA256, named.as_bytes()).as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
         let shared = {
             let (mut recent, now) = (self.recent.lock(), unix_seconds());
-            let stands = |shared: &Shared| shared.get().is_none_or(|(_, until)| now < *until);
+            let stands = |shared: &SharedOutcome| shared.get().is_none_or(|(_, until)| now < *until);
             if recent.len() % 100 == 0 {
                 recent.retain(|_, shared| stands(shared));
             }
@@ -88,17 +88,17 @@ impl Refreshes {
             }
             let shared = recent.entry(id.clone()).or_default();
             if !stands(shared) {
-                *shared = Shared::default();
+                *shared = SharedOutcome::default();
             }
             shared.clone()
         };
-        match shared.get_or_init(|| self.once(login, session, &id)).await {
+        match shared.get_or_init(|| self.once(party, session, &id)).await {
             (Outcome::GoesOn(until), _) if unix_seconds() >= *until => Outcome::Over,
             (outcome, _) => outcome.clone(),
         }
     }
 
-    async fn once(&self, login: &Login, session: &Session, id: &str) -> (Outcome, u64) {
+    async fn once(&self, party: &RelyingParty, session: &Session, id: &str) -> (Outcome, u64) {
         let purpose = format!("refresh {id}");
         let claimed = match &self.state {
             Some(state) => {
@@ -114,15 +114,15 @@ impl Refreshes {
         };
         let result = match &claimed {
             Some(Some(sealed)) => {
-                login.keys.open::<Option<Session>>(&purpose, sealed.as_bytes()).map(|(result, _)| result)
+                party.keys.open::<Option<Session>>(&purpose, sealed.as_bytes()).map(|(result, _)| result)
             }
-            _ => match tokens::redeem(login, Grant::Refresh(session)).await {
+            _ => match tokens::redeem(party, Grant::Refresh(session)).await {
                 Err(Answer::Unavailable(_)) => None,
                 redeemed => Some(redeemed.ok()),
             },
         };
         if let (Some(None), Some(state)) = (&claimed, &self.state) {
-            let sealed = result.as_ref().and_then(|result| login.keys.seal(&purpose, result));
+            let sealed = result.as_ref().and_then(|result| party.keys.seal(&purpose, result));
             let done = Claim { until: if sealed.is_some() { unix_seconds() + REMEMBER } else { 0 }, result: sealed };
             _ = self.edit(state, id, |_| Some(done.clone())).await;
         }

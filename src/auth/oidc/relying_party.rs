@@ -22,7 +22,7 @@ const DEFAULT_SIGNER: &str =
 pub const FAILED: Answer = Answer::Unauthorized("the login failed or took too long; open the page again", None);
 pub const BROKEN: Answer = Answer::Unavailable("the login does not fit in its cookies; ask for fewer scopes or groups");
 
-pub struct Login {
+pub struct RelyingParty {
     pub name: String,
     pub spec: Oidc,
     allow: Option<Allow>,
@@ -54,7 +54,7 @@ pub struct Caller {
     pub cookies_sent: usize,
 }
 
-impl Login {
+impl RelyingParty {
     pub fn new(name: &str, spec: &Oidc, allow: Option<Allow>) -> Option<Self> {
         let scope = format!("\n{name}\n{}\n{}", spec.issuer, spec.client_id);
         Some(Self {
@@ -116,7 +116,7 @@ pub fn session_purpose(scope: &str) -> String {
 }
 
 /// What is served under [`WELL_KNOWN`].
-pub fn published<'a>(name: &str, logins: impl Iterator<Item = &'a Login>) -> Option<Answer> {
+pub fn published<'a>(name: &str, logins: impl Iterator<Item = &'a RelyingParty>) -> Option<Answer> {
     const TEXT: &str = "text/plain; charset=utf-8";
     let mut keys = logins.flat_map(|login| login.keys.all());
     Some(match name {

@@ -11,7 +11,7 @@ use oauth2::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::relying_party::{CALLBACK, FAILED, Login, Session};
+use super::relying_party::{CALLBACK, FAILED, RelyingParty, Session};
 use crate::auth::identity::{self, Claims};
 use crate::auth::provider::{DOWN, Metadata};
 use crate::auth::{Answer, http};
@@ -79,18 +79,18 @@ pub fn client(spec: &Oidc, metadata: &Metadata, origin: &str) -> Option<Client> 
 }
 
 /// The error is `Unavailable` if the provider could not be asked, and `Unauthorized` if it said no.
-pub async fn redeem(login: &Login, grant: Grant<'_>) -> Result<Session, Answer> {
-    let known = login.provider.usable().await?;
+pub async fn redeem(party: &RelyingParty, grant: Grant<'_>) -> Result<Session, Answer> {
+    let known = party.provider.usable().await?;
     let (answer, nonce, earlier) = match grant {
         Grant::Code { issuer, .. } if !known.metadata.is_sender(issuer.as_deref()) => return Err(FAILED),
         Grant::Code { code, verifier, nonce, origin, .. } => {
-            let client = client(&login.spec, &known.metadata, &origin).ok_or(DOWN)?;
+            let client = client(&party.spec, &known.metadata, &origin).ok_or(DOWN)?;
             let request =
                 client.exchange_code(AuthorizationCode::new(code)).set_pkce_verifier(PkceCodeVerifier::new(verifier));
             (request.request_async(&http::send).await, Some(nonce), None)
         }
         Grant::Refresh(session) => {
-            let client = client(&login.spec, &known.metadata, "https://unused.invalid").ok_or(DOWN)?;
+            let client = client(&party.spec, &known.metadata, "https://unused.invalid").ok_or(DOWN)?;
             let token = RefreshToken::new(session.refresh_token.clone().ok_or(FAILED)?);
             (client.exchange_refresh_token(&token).request_async(&http::send).await, None, Some(session))
         }
@@ -104,12 +104,12 @@ pub async fn redeem(login: &Login, grant: Grant<'_>) -> Result<Session, Answer> 
         RequestTokenError::Request(error) => Some(format!("the provider cannot be reached: {error}")),
         _ => Some("the provider's token endpoint gives an unreadable answer".to_owned()),
     });
-    problems::outcome(&format!("auth.{} tokens", login.name), &fault.map_or(Ok(()), Err));
+    problems::outcome(&format!("auth.{} tokens", party.name), &fault.map_or(Ok(()), Err));
     let tokens =
         answer.map_err(|error| if matches!(error, RequestTokenError::ServerResponse(_)) { FAILED } else { DOWN })?;
 
     let mut claims = match (&tokens.extra_fields().id_token, earlier) {
-        (Some(token), _) => verified(login, token, nonce.as_deref()).await?,
+        (Some(token), _) => verified(party, token, nonce.as_deref()).await?,
         (None, Some(session)) => session.claims.clone(),
         (None, None) => return Err(FAILED),
     };
@@ -133,7 +133,7 @@ pub async fn redeem(login: &Login, grant: Grant<'_>) -> Result<Session, Answer> 
         merge(&mut claims, more);
     }
     let refresh_token = tokens.refresh_token().map(|token| token.secret().clone());
-    let lifetime = login.spec.session_ttl.map_or(DEFAULT_SESSION, |ttl| ttl.0.as_secs());
+    let lifetime = party.spec.session_ttl.map_or(DEFAULT_SESSION, |ttl| ttl.0.as_secs());
     Ok(Session {
         claims,
         access_token: access_token.clone(),
@@ -144,8 +144,8 @@ pub async fn redeem(login: &Login, grant: Grant<'_>) -> Result<Session, Answer> 
 }
 
 /// The user's claims in an ID token that was made for this client, and for this login.
-async fn verified(login: &Login, token: &str, nonce: Option<&str>) -> Result<Claims, Answer> {
-    let (mut claims, client) = (login.provider.verify(token).await?.ok_or(FAILED)?, login.spec.client_id.as_str());
+async fn verified(party: &RelyingParty, token: &str, nonce: Option<&str>) -> Result<Claims, Answer> {
+    let (mut claims, client) = (party.provider.verify(token).await?.ok_or(FAILED)?, party.spec.client_id.as_str());
     // Further audiences are trusted only in a token that says it was issued to this client.
     let alone = identity::list(&claims, "aud").all(|named| named == client);
     let addressed = identity::list(&claims, "aud").any(|named| named == client)

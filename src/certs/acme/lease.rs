@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 
 use super::ledger::Ledger;
-use super::vault::Vault;
+use super::storage::Storage;
 use crate::aws::Object;
 use crate::certs::certificate::now;
 
@@ -14,7 +14,7 @@ const LEASE: i64 = 20;
 
 /// The right to order.
 pub struct Lease {
-    vault: Vault,
+    storage: Storage,
     owner: String,
     /// So that this replica's own writes do not race.
     writing: Mutex<()>,
@@ -23,27 +23,27 @@ pub struct Lease {
 impl Lease {
     /// `None` if `name` must wait, or another replica has the lease.
     pub async fn take(
-        vault: &Vault,
+        storage: &Storage,
         mut ledger: Ledger,
         version: Option<Object>,
         name: &str,
     ) -> Result<Option<Self>, String> {
-        if ledger.leased_until > now() || ledger.bar(name).is_some() {
+        if ledger.leased_until > now() || ledger.blocked_until(name).is_some() {
             return Ok(None);
         }
         (ledger.owner, ledger.leased_until) = (format!("{:032x}", fastrand::u128(..)), now() + LEASE);
-        let won = vault.replace_ledger(&ledger, version.as_ref()).await?;
-        Ok(won.then(|| Self { vault: vault.clone(), owner: ledger.owner, writing: Mutex::new(()) }))
+        let won = storage.replace_ledger(&ledger, version.as_ref()).await?;
+        Ok(won.then(|| Self { storage: storage.clone(), owner: ledger.owner, writing: Mutex::new(()) }))
     }
 
     /// Changes the ledger and renews the lease. It fails if the lease has passed to another replica.
     pub async fn note<T>(&self, change: impl FnOnce(&mut Ledger) -> T) -> Result<T, String> {
         let _writing = self.writing.lock().await;
-        let (mut ledger, version) = self.vault.ledger().await?;
+        let (mut ledger, version) = self.storage.ledger().await?;
         let own = ledger.owner == self.owner;
         ledger.leased_until = now() + LEASE;
         let result = change(&mut ledger);
-        match own && self.vault.replace_ledger(&ledger, version.as_ref()).await? {
+        match own && self.storage.replace_ledger(&ledger, version.as_ref()).await? {
             true => Ok(result),
             false => Err("another replica has taken over the order".to_owned()),
         }

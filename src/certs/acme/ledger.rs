@@ -37,7 +37,7 @@ impl Ledger {
     pub const PATH: &str = "acme/ledger.json";
 
     /// Until when `name` may not be ordered, and why.
-    pub fn bar(&self, name: &str) -> Option<(i64, String)> {
+    pub fn blocked_until(&self, name: &str) -> Option<(i64, String)> {
         let (until, cause) = match self.failures.get(name) {
             Some(failure) => (failure.next.max(self.paused_until), failure.cause.as_str()),
             None => (self.paused_until, "the CA has asked for a pause"),
@@ -59,7 +59,7 @@ impl Ledger {
         *failure = Failure { count: failure.count + 1, next: now() + pause, cause: cause.chars().take(500).collect() };
         // The limit may be the account's or only this name's, so the others try again within the hour.
         self.paused_until = retry_after.map_or(self.paused_until, |_| now() + pause.min(3600));
-        self.bar(name)
+        self.blocked_until(name)
     }
 }
 
@@ -80,8 +80,11 @@ mod tests {
         let mut minutes = |retry_after| (ledger.failed("a.test", "no", retry_after).unwrap().0 - now() + 2) / 60;
         let waits = [(); 4].map(|()| minutes(None));
         assert!(waits[0] == 1 && waits.iter().sum::<i64>() > 60, "{waits:?}");
-        assert_eq!(ledger.bar("b.test"), None);
+        assert_eq!(ledger.blocked_until("b.test"), None);
         ledger.failed("a.test", "no", Some(86_400));
-        assert_eq!(["a.test", "b.test"].map(|name| (ledger.bar(name).unwrap().0 - now() + 60) / 3600), [24, 1]);
+        assert_eq!(
+            ["a.test", "b.test"].map(|name| (ledger.blocked_until(name).unwrap().0 - now() + 60) / 3600),
+            [24, 1]
+        );
     }
 }

@@ -6,8 +6,8 @@ mod lease;
 mod ledger;
 mod manager;
 mod order;
-mod vault;
+mod storage;
 mod wanted;
 
-pub use manager::keep;
+pub use manager::manage;
 pub use wanted::{Wanted, wanted};

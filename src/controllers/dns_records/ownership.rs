@@ -1,4 +1,4 @@
-//! What the keepers of task records and of link records share.
+//! What the reconcilers of task records and of link records share.
 //!
 //! A TXT record of the same name marks an A record as berthgate's. Every replica keeps the same records. A
 //! change applies whole or not at all, so the one that loses a race just reads again.
@@ -10,15 +10,15 @@ use std::time::{Duration, Instant};
 use crate::aws::RecordSet;
 use crate::telemetry::problems;
 
-/// How often a keeper looks whether a pass is due.
+/// How often a reconciler looks whether a pass is due.
 pub const TICK: Duration = Duration::from_millis(250);
 /// How often a zone is read when nothing changes.
 pub const RECONCILE: Duration = Duration::from_secs(300);
 
 /// The value of the TXT record.
-pub struct Mark(pub String);
+pub struct OwnerMark(pub String);
 
-impl Mark {
+impl OwnerMark {
     pub fn new(owner: impl Display) -> Self {
         Self(format!("\"berthgate=1 {owner}\""))
     }
@@ -36,10 +36,10 @@ pub fn taken(name: &str) -> String {
 
 /// Since when each marked name has been wanted by nothing that this replica knows of.
 #[derive(Default)]
-pub struct Strangers(HashMap<String, Instant>);
+pub struct Orphans(HashMap<String, Instant>);
 
-impl Strangers {
-    /// Takes over a name from the `earlier` pass, and says for how long it has been a stranger.
+impl Orphans {
+    /// Takes over a name from the `earlier` pass, and says for how long it has been an orphan.
     pub fn note(&mut self, name: String, earlier: &Self) -> Duration {
         let since = earlier.0.get(&name).copied().unwrap_or_else(Instant::now);
         self.0.insert(name, since);

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::ownership::{self, Mark, RECONCILE, Schedule, Strangers, TICK};
+use super::ownership::{self, Orphans, OwnerMark, RECONCILE, Schedule, TICK};
 
 use crate::aws::{self, Aws, RecordSet, Zone};
 use crate::config::TaskHosts;
@@ -17,40 +17,40 @@ const TTL: u32 = 30;
 struct Reconciler {
     aws: Arc<Aws>,
     spec: TaskHosts,
-    mark: Mark,
+    mark: OwnerMark,
     /// By network interface.
     addresses: HashMap<String, Ipv4Addr>,
     /// The tasks of the last pass that got through.
     known: HashSet<String>,
-    strangers: Strangers,
+    orphans: Orphans,
 }
 
-pub async fn keep(aws: Arc<Aws>, board: Arc<InventoryStore>, spec: TaskHosts) {
+pub async fn reconcile(aws: Arc<Aws>, inventory_store: Arc<InventoryStore>, spec: TaskHosts) {
     let subject = format!("{} records", spec.name());
-    let (addresses, known, strangers) = Default::default();
+    let (addresses, known, orphans) = Default::default();
     let owner = spec.service.as_deref().or(spec.family.as_deref()).unwrap_or_default();
-    let mark = Mark::new(format_args!("{}/{}", short_name(&spec.cluster), short_name(owner)));
-    let mut keeper = Reconciler { aws, spec, mark, addresses, known, strangers };
+    let mark = OwnerMark::new(format_args!("{}/{}", short_name(&spec.cluster), short_name(owner)));
+    let mut reconciler = Reconciler { aws, spec, mark, addresses, known, orphans };
     let (mut last, mut changed, mut schedule) = (Vec::new(), Instant::now(), Schedule::default());
     loop {
         tokio::time::sleep(TICK).await;
-        let sound = board.is_sound(&Source::Cluster(keeper.spec.cluster.clone()));
-        let inventory = board.inventory();
+        let sound = inventory_store.is_up_to_date(&Source::Cluster(reconciler.spec.cluster.clone()));
+        let inventory = inventory_store.inventory();
         // A list from memory may lack new tasks, whose records would then look like orphans.
-        if !inventory.clusters.get(&keeper.spec.cluster).is_some_and(|cluster| cluster.fresh) {
+        if !inventory.clusters.get(&reconciler.spec.cluster).is_some_and(|cluster| cluster.fresh) {
             continue;
         }
         let running: Vec<_> =
-            inventory.hosted(&keeper.spec).filter(|task| task.status != Status::Starting).cloned().collect();
+            inventory.hosted(&reconciler.spec).filter(|task| task.status != Status::Starting).cloned().collect();
         if !schedule.is_due(running != last) {
             continue;
         }
-        let outcome = keeper.pass(&running, sound.then(|| 3 * board.interval())).await;
+        let outcome = reconciler.pass(&running, sound.then(|| 3 * inventory_store.interval())).await;
         changed = if running == last { changed } else { Instant::now() };
         let pause = outcome.map(|complete| {
             // EC2 may need a moment to show a new task's address.
             let awaits_address = !complete && changed.elapsed() < RECONCILE / 5;
-            if awaits_address || !keeper.strangers.is_empty() { board.interval() } else { RECONCILE }
+            if awaits_address || !reconciler.orphans.is_empty() { inventory_store.interval() } else { RECONCILE }
         });
         schedule.passed(&subject, pause);
         last = running;
@@ -58,9 +58,9 @@ pub async fn keep(aws: Arc<Aws>, board: Arc<InventoryStore>, spec: TaskHosts) {
 }
 
 impl Reconciler {
-    /// `patience` is how long another replica may know of a task before this one does. Without it, this one
+    /// `grace_period` is how long another replica may know of a task before this one does. Without it, this one
     /// may have missed tasks, and removes no record of a task that it never saw. Says whether every task has one.
-    async fn pass(&mut self, running: &[Task], patience: Option<Duration>) -> Result<bool, aws::Error> {
+    async fn pass(&mut self, running: &[Task], grace_period: Option<Duration>) -> Result<bool, aws::Error> {
         let unaddressed = self.look_up(running).await?;
         let aws = self.aws.clone();
         let zone = Zone { aws: &aws, id: self.spec.records.as_ref().map_or("", |records| &records.zone_id) };
@@ -82,11 +82,11 @@ impl Reconciler {
                 None => taken = Some(ownership::taken(&new[0].name)),
             }
         }
-        let earlier = Some(std::mem::take(&mut self.strangers)).filter(|_| patience.is_some()).unwrap_or_default();
+        let earlier = Some(std::mem::take(&mut self.orphans)).filter(|_| grace_period.is_some()).unwrap_or_default();
         for (id, sets) in existing {
             let Some((id, own)) = id.zip(self.mark.own(&sets)) else { continue };
-            let (was_known, age) = (self.known.contains(&id), self.strangers.note(id, &earlier));
-            if was_known || patience.is_some_and(|patience| age >= patience) {
+            let (was_known, age) = (self.known.contains(&id), self.orphans.note(id, &earlier));
+            if was_known || grace_period.is_some_and(|grace_period| age >= grace_period) {
                 changes.push((own, Vec::new()));
             }
         }

@@ -16,27 +16,30 @@ use super::detach::detached;
 use super::error::{Result, invalid};
 use super::fields::Fields;
 use super::manager::Manager;
-use super::roster::Entry;
+use super::task_cache::Entry;
 use super::{counts, purge};
 use crate::discovery::{own_address, short_name};
 
-type Shared = State<Arc<Manager>>;
+type WithManager = State<Arc<Manager>>;
 
 pub fn router() -> Router<Arc<Manager>> {
     let ok = |()| Json(json!({"result": "ok"}));
     Router::new()
         .route("/api/list", get(list))
-        .route("/api/launch", post(async move |State(it): Shared, fields| detached(it.launch(fields)).await.map(ok)))
+        .route(
+            "/api/launch",
+            post(async move |State(it): WithManager, fields| detached(it.launch(fields)).await.map(ok)),
+        )
         .route(
             "/api/terminate",
-            post(async move |State(it): Shared, fields| detached(it.terminate(fields)).await.map(ok)),
+            post(async move |State(it): WithManager, fields| detached(it.terminate(fields)).await.map(ok)),
         )
         .route("/api/logs", get(logs))
         .route("/api/access", get(access))
         .route("/api/purge", post(start_purge))
 }
 
-async fn list(State(manager): Shared, fields: Fields) -> Response {
+async fn list(State(manager): WithManager, fields: Fields) -> Response {
     let wanted: &[_] = match fields.one("status") {
         Some("stopped") => &[DesiredStatus::Stopped],
         Some("all") => &[DesiredStatus::Running, DesiredStatus::Stopped],
@@ -51,7 +54,7 @@ async fn list(State(manager): Shared, fields: Fields) -> Response {
 async fn describe_all(manager: &Manager, wanted: &[DesiredStatus]) -> Result<Vec<Value>> {
     let (mut entries, mut tasks) = (Vec::new(), Vec::new());
     for desired in wanted {
-        entries.extend(manager.roster.tasks(desired.clone(), Duration::ZERO).await?);
+        entries.extend(manager.task_cache.tasks(desired.clone(), Duration::ZERO).await?);
     }
     entries.sort_by(|a, b| a.member.name.cmp(&b.member.name));
     for entry in entries {
@@ -86,12 +89,12 @@ async fn describe(manager: &Manager, entry: &Entry) -> Result<Value> {
     Ok(described)
 }
 
-async fn logs(State(manager): Shared, fields: Fields) -> Result<Json<Value>> {
+async fn logs(State(manager): WithManager, fields: Fields) -> Result<Json<Value>> {
     let lines = manager.logs(&fields).await?;
     Ok(Json(json!({"result": (!lines.is_empty()).then_some(lines)})))
 }
 
-async fn access(State(manager): Shared, fields: Fields) -> Result<Json<Value>> {
+async fn access(State(manager): WithManager, fields: Fields) -> Result<Json<Value>> {
     // mirage-ecs takes any other text for a day, and the answer says so.
     let seconds = fields.one("duration").and_then(|text| text.parse().ok()).filter(|it| *it > 0).unwrap_or(86_400);
     if seconds > counts::LONGEST.as_secs() {
@@ -101,7 +104,7 @@ async fn access(State(manager): Shared, fields: Fields) -> Result<Json<Value>> {
     Ok(Json(json!({"result": "ok", "duration": seconds, "sum": sum})))
 }
 
-async fn start_purge(State(manager): Shared, fields: Fields) -> Result<Json<Value>> {
+async fn start_purge(State(manager): WithManager, fields: Fields) -> Result<Json<Value>> {
     tokio::spawn(manager.purge(purge::Rules::new(&fields)?));
     Ok(Json(json!({"result": "accepted"})))
 }

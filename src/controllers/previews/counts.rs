@@ -66,7 +66,7 @@ impl Counts {
 
     /// What is not sent stays for the next time.
     pub async fn flush(&self) -> Result<()> {
-        let _alone = self.flushing.lock().await;
+        let _lock = self.flushing.lock().await;
         let (unsent, mut outcome) = (Vec::from_iter(self.unsent()), Ok(()));
         for batch in unsent.chunks(Counter::BATCH) {
             let sent = COUNTER.add(&self.aws, batch).await;
@@ -83,7 +83,7 @@ impl Counts {
 
     /// The requests to each of these previews in the last `span`.
     pub async fn visits(&self, names: &[String], span: Duration) -> Result<Vec<u64>> {
-        let _alone = self.flushing.lock().await;
+        let _lock = self.flushing.lock().await;
         let mut sums = Vec::new();
         for batch in names.chunks(Counter::BATCH) {
             sums.extend(COUNTER.sums(&self.aws, batch, span).await?);

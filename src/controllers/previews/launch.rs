@@ -1,4 +1,4 @@
-//! Starts a preview's tasks. Those that it had keep serving; `keeper` stops them once the new ones are ready.
+//! Starts a preview's tasks. Those that it had keep serving; `relaunch` stops them once the new ones are ready.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,8 +16,8 @@ use futures_util::future::{join_all, try_join_all};
 use super::error::{Error, Result, invalid};
 use super::fields::Fields;
 use super::manager::Manager;
-use super::roster::Entry;
 use super::tags::{MANAGED_BY, NAME_TAG, started_by};
+use super::task_cache::Entry;
 use crate::aws::{self, Kind};
 use crate::config::{Launch, LaunchType, Previews};
 use crate::discovery::short_name;
@@ -30,14 +30,14 @@ const TRYING: Duration = Duration::from_secs(20);
 const ROUTING: Duration = Duration::from_secs(3);
 
 /// A launch that has passed every check.
-struct Order {
+struct LaunchRequest {
     name: String,
     definitions: Vec<String>,
     tags: Vec<Tag>,
     environment: Vec<KeyValuePair>,
 }
 
-impl Order {
+impl LaunchRequest {
     fn new(fields: &Fields, spec: &Previews) -> Result<Self> {
         let name = fields.subdomain()?;
         if spec.domain.child(&name) == spec.host() {
@@ -84,19 +84,19 @@ impl Order {
 impl Manager {
     pub(super) async fn launch(self: Arc<Self>, fields: Fields) -> Result<()> {
         let spec = self.spec();
-        let order = Order::new(&fields, &spec)?;
-        let _turn = self.turns.take(&order.name).await;
-        let definitions = try_join_all(order.definitions.iter().map(|name| self.definitions.get(name))).await?;
+        let request = LaunchRequest::new(&fields, &spec)?;
+        let _lock = self.locks.lock(&request.name).await;
+        let definitions = try_join_all(request.definitions.iter().map(|name| self.definitions.get(name))).await?;
         let network =
             if definitions.iter().any(|it| it.awsvpc) { Some(self.network(&spec.launch).await?) } else { None };
         let mark = started_by((since_1970().as_millis() as u64, fastrand::u16(..10_000)), definitions.len());
         let shared =
-            settings(&spec.launch).cluster(spec.cluster()).started_by(&mark).set_tags(Some(order.tags.clone()));
+            settings(&spec.launch).cluster(spec.cluster()).started_by(&mark).set_tags(Some(request.tags.clone()));
         let runs = definitions.iter().map(|definition| {
             let containers = definition.containers.iter().map(|container| {
                 ContainerOverride::builder()
                     .name(&container.name)
-                    .set_environment(Some(order.environment.clone()))
+                    .set_environment(Some(request.environment.clone()))
                     .build()
             });
             let overrides = TaskOverride::builder().set_container_overrides(Some(containers.collect())).build();
@@ -106,7 +106,7 @@ impl Manager {
         let outcomes = join_all(runs).await;
         let started: Vec<_> = outcomes.iter().flatten().cloned().collect();
         if let Some(error) = outcomes.into_iter().find_map(Result::err) {
-            tracing::warn!("preview {}: the launch failed: {}", order.name, error.to_string().escape_debug());
+            tracing::warn!("preview {}: the launch failed: {}", request.name, error.to_string().escape_debug());
             let undo = || self.stop(started.iter().map(|entry| entry.id()), "Another task of its launch did not start");
             let mut undone = undo().await;
             if undone.is_err() {
@@ -117,7 +117,7 @@ impl Manager {
             let left = undone.err().map(|also| format!("; and its other tasks still run: {also}"));
             return Err(Error::Failed(format!("{error}{}", left.unwrap_or_default())));
         }
-        tracing::info!("preview {}: launched {}", order.name, order.definitions.join(", "));
+        tracing::info!("preview {}: launched {}", request.name, request.definitions.join(", "));
         self.await_routes(spec.cluster(), &started).await;
         Ok(())
     }
@@ -149,7 +149,7 @@ impl Manager {
         task.tags.clone_from(input.get_tags());
         let entry =
             Entry::new(task).ok_or_else(|| Error::Failed("ECS started a task that is no preview".to_owned()))?;
-        self.roster.note_launch(entry.clone());
+        self.task_cache.note_launch(entry.clone());
         Ok(entry)
     }
 
@@ -157,7 +157,7 @@ impl Manager {
     async fn await_routes(&self, cluster: &str, started: &[Arc<Entry>]) {
         let began = Instant::now();
         let is_known = |id: &str| {
-            let inventory = self.board.inventory();
+            let inventory = self.inventory_store.inventory();
             inventory.stopped.contains(id)
                 || inventory.clusters.get(cluster).is_some_and(|it| it.tasks.contains_key(id))
         };
@@ -167,7 +167,7 @@ impl Manager {
                 // The table is made on this thread too.
                 return tokio::task::yield_now().await;
             }
-            unknown.iter().for_each(|entry| _ = self.board.desk.ask(cluster, entry.id(), true));
+            unknown.iter().for_each(|entry| _ = self.inventory_store.lookups.ask(cluster, entry.id(), true));
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }

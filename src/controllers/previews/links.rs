@@ -9,7 +9,7 @@ use super::manager::Manager;
 use super::tags;
 use crate::aws::{self, RecordSet, Zone};
 use crate::config::Links;
-use crate::controllers::dns_records::ownership::{self, Mark, RECONCILE, Schedule, Strangers, TICK};
+use crate::controllers::dns_records::ownership::{self, Orphans, OwnerMark, RECONCILE, Schedule, TICK};
 use crate::discovery::{Source, short_name};
 use crate::telemetry::{Problem, problems};
 
@@ -23,11 +23,11 @@ type Wanted = BTreeMap<String, BTreeSet<String>>;
 struct Reconciler {
     /// What the last pass that got through has written, and where.
     written: Option<(Links, Wanted)>,
-    strangers: Strangers,
+    orphans: Orphans,
 }
 
-pub async fn keep(manager: Arc<Manager>) {
-    let (mut keeper, mut schedule) = (Reconciler::default(), Schedule::default());
+pub async fn reconcile(manager: Arc<Manager>) {
+    let (mut reconciler, mut schedule) = (Reconciler::default(), Schedule::default());
     loop {
         tokio::time::sleep(TICK).await;
         let spec = manager.spec();
@@ -36,22 +36,22 @@ pub async fn keep(manager: Arc<Manager>) {
             continue;
         };
         // On an old view, another replica's records would look wrong.
-        if !manager.board.is_sound(&Source::Cluster(spec.cluster().to_owned())) {
+        if !manager.inventory_store.is_up_to_date(&Source::Cluster(spec.cluster().to_owned())) {
             continue;
         }
         let plan = (links.clone(), wanted(&manager, &links));
-        if !schedule.is_due(keeper.written.as_ref() != Some(&plan)) {
+        if !schedule.is_due(reconciler.written.as_ref() != Some(&plan)) {
             continue;
         }
-        let outcome = keeper.pass(&manager, &plan.0, &plan.1).await;
-        keeper.written = outcome.as_ref().ok().map(|_| plan).or(keeper.written.take());
-        let pause = outcome.map(|was_right| if was_right { RECONCILE } else { 3 * manager.board.interval() });
+        let outcome = reconciler.pass(&manager, &plan.0, &plan.1).await;
+        reconciler.written = outcome.as_ref().ok().map(|_| plan).or(reconciler.written.take());
+        let pause = outcome.map(|was_right| if was_right { RECONCILE } else { 3 * manager.inventory_store.interval() });
         schedule.passed("previews links", pause);
     }
 }
 
 fn wanted(manager: &Manager, links: &Links) -> Wanted {
-    let (inventory, mut wanted) = (manager.board.inventory(), Wanted::new());
+    let (inventory, mut wanted) = (manager.inventory_store.inventory(), Wanted::new());
     for preview in manager.previews(&inventory).iter().filter(|it| !tags::is_pattern(it.name)) {
         for launch in &preview.launches {
             let mut own = Wanted::new();
@@ -80,7 +80,7 @@ impl Reconciler {
         for set in zone.sets_under(&domain).await? {
             existing.entry(set.name.clone()).or_default().push(set);
         }
-        let mark = Mark::new(format_args!("previews {}", short_name(manager.spec().cluster())));
+        let mark = OwnerMark::new(format_args!("previews {}", short_name(manager.spec().cluster())));
         let (mut changes, mut faults) = (Vec::new(), Vec::new());
         for (short, addresses) in wanted {
             let name = format!("{short}.{domain}");
@@ -99,17 +99,17 @@ impl Reconciler {
                 changes.push((old, vec![set("A", addresses.iter().cloned().collect())]));
             }
         }
-        let earlier = std::mem::take(&mut self.strangers);
+        let earlier = std::mem::take(&mut self.orphans);
         for (name, sets) in existing {
             let Some(own) = mark.own(&sets) else { continue };
             let short = name.strip_suffix(&format!(".{domain}")).unwrap_or_default();
             let was_known = self.written.as_ref().is_some_and(|(_, wanted)| wanted.contains_key(short));
-            if self.strangers.note(name, &earlier) >= 3 * manager.board.interval() || was_known {
+            if self.orphans.note(name, &earlier) >= 3 * manager.inventory_store.interval() || was_known {
                 changes.push((own, Vec::new()));
             }
         }
         problems::report("previews links taken", faults);
         zone.change_all(&changes).await?;
-        Ok(changes.is_empty() && self.strangers.is_empty())
+        Ok(changes.is_empty() && self.orphans.is_empty())
     }
 }

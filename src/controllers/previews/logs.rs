@@ -7,7 +7,7 @@ use aws_smithy_types::DateTime;
 use super::error::{Error, Result, invalid};
 use super::fields::Fields;
 use super::manager::Manager;
-use super::roster::Entry;
+use super::task_cache::Entry;
 use crate::discovery::millis;
 
 /// For each container.
@@ -29,7 +29,7 @@ impl Manager {
             fields.one("tail").filter(|tail| !tail.eq_ignore_ascii_case("all")).map(str::parse::<usize>).transpose();
         let tail =
             tail.or_else(|_| invalid("tail must be a number or `all`"))?.filter(|tail| *tail > 0).unwrap_or(usize::MAX);
-        let (tasks, mut lines) = (self.roster.tasks_of(&name).await?, Vec::new());
+        let (tasks, mut lines) = (self.task_cache.tasks_of(&name).await?, Vec::new());
         if tasks.is_empty() {
             return Err(Error::Failed(format!("subdomain {name} is not found")));
         }
@@ -42,7 +42,7 @@ impl Manager {
     }
 
     pub(super) async fn trace(&self, id: &str) -> Result<String> {
-        let entry = self.roster.task(id).await?;
+        let entry = self.task_cache.task(id).await?;
         let task = &entry.task;
         let stages = [
             (&task.created_at, "created"),

@@ -10,46 +10,46 @@ use tokio::sync::{Notify, OnceCell};
 use super::counts::Counts;
 use super::definitions::Definitions;
 use super::launches::{Preview, Readiness};
-use super::roster::TaskCache;
+use super::task_cache::TaskCache;
 use crate::aws::Aws;
 use crate::config::{self, Config};
 use crate::controllers::keyed_mutex::KeyedMutex;
-use crate::discovery::{Filter, Inventory, InventoryStore};
+use crate::discovery::{AddressFilter, Inventory, InventoryStore};
 
 /// What the API, the page and the background jobs share.
 pub struct Manager {
     pub aws: Arc<Aws>,
-    pub board: Arc<InventoryStore>,
-    pub filter: Filter,
+    pub inventory_store: Arc<InventoryStore>,
+    pub filter: AddressFilter,
     pub readiness: Mutex<Readiness>,
     pub config: ArcSwap<Config>,
     pub spec: Arc<ArcSwap<config::Previews>>,
-    /// Rung for each new table.
+    /// Notified for each new table.
     pub changed: Notify,
-    pub roster: TaskCache,
+    pub task_cache: TaskCache,
     pub definitions: Definitions,
     pub counts: Counts,
     pub own_network: OnceCell<NetworkConfiguration>,
     pub purging: tokio::sync::Mutex<()>,
     /// One launch or stop of a preview at a time, on this replica.
-    pub turns: KeyedMutex,
+    pub locks: KeyedMutex,
 }
 
 impl Manager {
     pub fn new(
         aws: Arc<Aws>,
-        board: Arc<InventoryStore>,
-        filter: Filter,
+        inventory_store: Arc<InventoryStore>,
+        filter: AddressFilter,
         config: &Arc<Config>,
         spec: &config::Previews,
     ) -> Self {
         let spec = Arc::new(ArcSwap::from_pointee(spec.clone()));
         Self {
-            roster: TaskCache::new(aws.clone(), spec.clone()),
+            task_cache: TaskCache::new(aws.clone(), spec.clone()),
             definitions: Definitions::new(aws.clone()),
             counts: Counts::new(aws.clone()),
             aws,
-            board,
+            inventory_store,
             filter,
             readiness: Mutex::default(),
             config: ArcSwap::new(config.clone()),
@@ -57,7 +57,7 @@ impl Manager {
             changed: Notify::new(),
             own_network: OnceCell::new(),
             purging: Default::default(),
-            turns: KeyedMutex::default(),
+            locks: KeyedMutex::default(),
         }
     }
 

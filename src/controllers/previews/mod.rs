@@ -9,7 +9,6 @@ mod definitions;
 mod detach;
 mod error;
 mod fields;
-mod keeper;
 mod launch;
 mod launches;
 mod links;
@@ -17,11 +16,12 @@ mod logs;
 mod manager;
 mod page;
 mod purge;
-mod roster;
+mod relaunch;
 mod routes;
 mod server;
 mod stop;
 mod tags;
+mod task_cache;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,12 +31,12 @@ use tokio::task::JoinSet;
 use self::manager::Manager;
 use crate::aws::Aws;
 use crate::config::{self, Config};
-use crate::discovery::{Filter, Inventory, InventoryStore, TaskWatch};
+use crate::discovery::{AddressFilter, Inventory, InventoryStore, TaskWatch};
 use crate::router::{Extension, Table};
 
 /// Works until it is dropped.
 pub struct Previews {
-    door: routes::InternalEndpoint,
+    console: routes::InternalEndpoint,
     manager: Arc<Manager>,
     _jobs: JoinSet<()>,
 }
@@ -44,21 +44,21 @@ pub struct Previews {
 impl Previews {
     pub fn start(
         aws: Arc<Aws>,
-        board: Arc<InventoryStore>,
-        filter: Filter,
+        inventory_store: Arc<InventoryStore>,
+        filter: AddressFilter,
         config: &Arc<Config>,
         spec: &config::Previews,
     ) -> std::io::Result<Self> {
-        let manager = Arc::new(Manager::new(aws, board, filter, config, spec));
+        let manager = Arc::new(Manager::new(aws, inventory_store, filter, config, spec));
         let mut jobs = JoinSet::new();
-        let door = server::open(manager.clone(), &mut jobs)?;
-        jobs.spawn(keeper::probe(manager.clone()));
-        jobs.spawn(keeper::retire(manager.clone()));
+        let console = server::open(manager.clone(), &mut jobs)?;
+        jobs.spawn(relaunch::probe(manager.clone()));
+        jobs.spawn(relaunch::finish_relaunches(manager.clone()));
         let counted = manager.clone();
         jobs.spawn(async move { counted.counts.publish().await });
         jobs.spawn(purge::on_schedule(manager.clone()));
-        jobs.spawn(links::keep(manager.clone()));
-        Ok(Self { door, manager, _jobs: jobs })
+        jobs.spawn(links::reconcile(manager.clone()));
+        Ok(Self { console, manager, _jobs: jobs })
     }
 
     /// The tasks that discovery must follow for previews.
@@ -75,7 +75,7 @@ impl Previews {
             readiness: &readiness,
             filter: &self.manager.filter,
         };
-        Some(builder.build(inventory, &self.door))
+        Some(builder.build(inventory, &self.console))
     }
 
     /// For the upstream of each preview, how long a request waits for it to start.

@@ -9,7 +9,7 @@ use chrono::Local;
 use super::error::{Result, invalid};
 use super::fields::Fields;
 use super::manager::Manager;
-use super::roster::Entry;
+use super::task_cache::Entry;
 use super::{counts, stop};
 use crate::config::{self, Pattern};
 use crate::discovery::millis;
@@ -73,7 +73,7 @@ pub async fn on_schedule(manager: Arc<Manager>) {
 
 impl Manager {
     pub(super) async fn purge(self: Arc<Self>, rules: Rules) {
-        let Ok(_alone) = self.purging.try_lock() else {
+        let Ok(_lock) = self.purging.try_lock() else {
             return tracing::info!("previews: a purge is under way, so this one is skipped");
         };
         let outcome = self.stop_unused(&rules).await.map_err(|error| format!("the last purge ended early: {error}"));
@@ -81,7 +81,7 @@ impl Manager {
     }
 
     async fn stop_unused(&self, rules: &Rules) -> Result<()> {
-        let all = self.roster.tasks(DesiredStatus::Running, Duration::ZERO).await?;
+        let all = self.task_cache.tasks(DesiredStatus::Running, Duration::ZERO).await?;
         let previews = all.chunk_by(|a, b| a.member.name == b.member.name);
         let old: Vec<_> = previews.filter(|tasks| !tasks.iter().any(|entry| rules.spares(entry))).collect();
         // If this replica cannot write its counts, the others may not have been able to either.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::launches::{Launch, Preview, Readiness, routed_ports};
 use super::tags;
 use crate::config::{self, Config, Previews, Timeouts, Upstream};
-use crate::discovery::{Filter, Inventory, Status};
+use crate::discovery::{AddressFilter, Inventory, Status};
 use crate::router::{
     Attributes, Extension, ExtraRoute, ExtraUpstream, HostAlias, Route, SignedCookie, Table, TargetChoice, endpoints,
 };
@@ -39,7 +39,7 @@ pub struct Builder<'a> {
     pub config: &'a Config,
     pub spec: &'a Previews,
     pub readiness: &'a Readiness,
-    pub filter: &'a Filter,
+    pub filter: &'a AddressFilter,
 }
 
 impl Builder<'_> {

@@ -24,16 +24,16 @@ pub fn open(manager: Arc<Manager>, jobs: &mut JoinSet<()>) -> io::Result<Interna
     listener.set_nonblocking(true)?;
     let random = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new());
     let random = random.map_err(|_| io::Error::other("the system gives no random numbers"))?.expose();
-    let door =
+    let console =
         InternalEndpoint { address: listener.local_addr()?, secret: format!("{:032x}", u128::from_le_bytes(random)) };
-    let guard = middleware::from_fn_with_state((manager.clone(), door.secret.clone()), guard);
-    let router = Router::new().merge(api::router()).merge(page::router(&manager)).layer(guard).with_state(manager);
+    let protect = middleware::from_fn_with_state((manager.clone(), console.secret.clone()), protect);
+    let router = Router::new().merge(api::router()).merge(page::router(&manager)).layer(protect).with_state(manager);
     let listener = tokio::net::TcpListener::from_std(listener)?;
     jobs.spawn(async { _ = axum::serve(listener, router).await });
-    Ok(door)
+    Ok(console)
 }
 
-async fn guard(State((manager, secret)): State<(Arc<Manager>, String)>, request: Request, next: Next) -> Response {
+async fn protect(State((manager, secret)): State<(Arc<Manager>, String)>, request: Request, next: Next) -> Response {
     let sent = request.headers().get(InternalEndpoint::HEADER).map_or(&[][..], HeaderValue::as_bytes);
     if digest(&SHA256, sent).as_ref() != digest(&SHA256, secret.as_bytes()).as_ref() {
         return StatusCode::FORBIDDEN.into_response();

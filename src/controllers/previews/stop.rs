@@ -12,7 +12,7 @@ pub const REQUESTED: &str = "Terminate requested by Mirage";
 impl Manager {
     pub(super) async fn terminate(self: Arc<Self>, fields: Fields) -> Result<()> {
         if let Some(id) = fields.one("id") {
-            let entry = self.roster.task(id).await?;
+            let entry = self.task_cache.task(id).await?;
             tracing::info!("preview {}: task {} is terminated", entry.member.name, entry.id());
             return self.stop([entry.id()], REQUESTED).await;
         }
@@ -20,8 +20,8 @@ impl Manager {
             return invalid("id or subdomain is required");
         }
         let name = fields.subdomain()?;
-        let _turn = self.turns.take(&name).await;
-        let entries = self.roster.tasks_of(&name).await?;
+        let _lock = self.locks.lock(&name).await;
+        let entries = self.task_cache.tasks_of(&name).await?;
         tracing::info!("preview {name}: {} tasks are terminated", entries.len());
         self.stop(entries.iter().map(|entry| entry.id()), REQUESTED).await
     }
@@ -40,8 +40,8 @@ impl Manager {
                     aws.ecs.stop_task().cluster(spec.cluster()).task(&id).reason(reason).send()
                 });
                 let stopped = call.await.map(|_| {
-                    self.board.stop(&id);
-                    self.roster.note_stop(&id);
+                    self.inventory_store.stop(&id);
+                    self.task_cache.note_stop(&id);
                 });
                 outcome = outcome.and(stopped.map_err(Into::into));
             }

@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use self::report::Reporter;
-use self::scaler::{Shared, Sleeper};
+use self::scaler::{OnDemandService, Scaler};
 use crate::aws::Aws;
 use crate::config::Location;
 use crate::discovery::InventoryStore;
@@ -24,30 +24,35 @@ use crate::telemetry::{Problem, problems};
 
 /// Works until it is dropped.
 pub struct Wake {
-    shared: Arc<Shared>,
+    scaler: Arc<Scaler>,
     reporter: Arc<tokio::sync::Mutex<Reporter>>,
     jobs: JoinSet<()>,
 }
 
 impl Wake {
-    pub fn start(aws: Arc<Aws>, board: Arc<InventoryStore>, state: Option<Location>, summons: &'static Notify) -> Self {
-        let shared = Arc::new(Shared::new(aws, board, state));
-        let reporter = Arc::new(tokio::sync::Mutex::new(Reporter::new(shared.clone())));
+    pub fn start(
+        aws: Arc<Aws>,
+        inventory_store: Arc<InventoryStore>,
+        state: Option<Location>,
+        requests: &'static Notify,
+    ) -> Self {
+        let scaler = Arc::new(Scaler::new(aws, inventory_store, state));
+        let reporter = Arc::new(tokio::sync::Mutex::new(Reporter::new(scaler.clone())));
         let mut jobs = JoinSet::new();
-        jobs.spawn(shared.clone().answer(summons));
-        jobs.spawn(Reporter::repeat(reporter.clone(), shared.sleepers.subscribe()));
-        Self { shared, reporter, jobs }
+        jobs.spawn(scaler.clone().serve_scale_ups(requests));
+        jobs.spawn(Reporter::repeat(reporter.clone(), scaler.services.subscribe()));
+        Self { scaler, reporter, jobs }
     }
 
     /// For each upstream of a service that can sleep, how long a request waits for it to start.
     ///
     /// Every upstream that leads to such a service counts its use and wakes it, whichever of them has `wake`.
     pub fn start_timeouts(table: &Table) -> impl Iterator<Item = (&str, Duration)> {
-        let sleepers: BTreeMap<_, _> =
+        let services: BTreeMap<_, _> =
             table.pools.values().filter_map(|pool| pool.link.as_ref().zip(pool.spec.wake)).collect();
         table.pools.values().filter_map(move |pool| {
             let link = pool.link.as_ref()?;
-            let wake = pool.spec.wake.or(sleepers.get(link).copied())?;
+            let wake = pool.spec.wake.or(services.get(link).copied())?;
             Some((pool.name.as_str(), wake.wait()))
         })
     }
@@ -55,14 +60,15 @@ impl Wake {
     /// Takes note of the table that has just gone into service.
     pub fn follow(&self, table: &Table) {
         let has_default = table.config.defaults.plain().1.wake.is_some();
-        let (mut sleepers, mut faults) = (BTreeMap::<_, Sleeper>::new(), Vec::new());
+        let (mut services, mut faults) = (BTreeMap::<_, OnDemandService>::new(), Vec::new());
         for pool in table.pools.values() {
             match &pool.link {
                 Some(link) if pool.usage().patience().is_some() => {
-                    let sleeper =
-                        sleepers.entry(link.clone()).or_insert(Sleeper { idle: Duration::ZERO, pools: Vec::new() });
-                    sleeper.idle = sleeper.idle.max(pool.spec.wake.map_or(Duration::ZERO, |wake| wake.idle.0));
-                    sleeper.pools.push(pool.clone());
+                    let on_demand = services
+                        .entry(link.clone())
+                        .or_insert(OnDemandService { idle: Duration::ZERO, pools: Vec::new() });
+                    on_demand.idle = on_demand.idle.max(pool.spec.wake.map_or(Duration::ZERO, |wake| wake.idle.0));
+                    on_demand.pools.push(pool.clone());
                 }
                 None if pool.spec.wake.is_some() && !has_default && !pool.backends.is_empty() => faults.push(
                     Problem::new(&pool.name, "`wake` needs exactly one ECS service behind it, so it stays awake"),
@@ -70,7 +76,7 @@ impl Wake {
                 _ => {}
             }
         }
-        if self.shared.state.is_none() && !sleepers.is_empty() {
+        if self.scaler.state.is_none() && !services.is_empty() {
             faults.push(Problem::new(
                 "wake",
                 "replicas cannot see each other's traffic, so nothing is put to sleep; set `state`",
@@ -78,9 +84,9 @@ impl Wake {
         }
         problems::report("wake settings", faults);
         problems::forget(|owner| {
-            owner.strip_prefix("wake:").is_some_and(|name| !sleepers.keys().any(|link| link.to_string() == name))
+            owner.strip_prefix("wake:").is_some_and(|name| !services.keys().any(|link| link.to_string() == name))
         });
-        self.shared.sleepers.send_replace(Arc::new(sleepers));
+        self.scaler.services.send_replace(Arc::new(services));
     }
 
     /// Takes this replica out of the ledger, so that the others do not wait for its reports.

@@ -3,12 +3,12 @@
 use crate::aws::{Aws, Error, Kind};
 use crate::discovery::Link;
 
-pub struct Standing {
+pub struct ServiceStatus {
     pub desired: i32,
     pub deploying: bool,
 }
 
-pub async fn read(aws: &Aws, link: &Link) -> Result<Standing, Error> {
+pub async fn read(aws: &Aws, link: &Link) -> Result<ServiceStatus, Error> {
     const ACTION: &str = "ecs:DescribeServices";
     let answer =
         aws.call(ACTION, |aws| aws.ecs.describe_services().cluster(&link.cluster).services(&link.service).send());
@@ -16,7 +16,7 @@ pub async fn read(aws: &Aws, link: &Link) -> Result<Standing, Error> {
     let service = service.ok_or_else(|| Error::new(ACTION, Kind::NotFound, "there is no such service"))?;
     // CodeDeploy and external controllers deploy through task sets.
     let deploying = service.deployments().len() > 1 || service.task_sets().len() > 1;
-    Ok(Standing { desired: service.desired_count, deploying })
+    Ok(ServiceStatus { desired: service.desired_count, deploying })
 }
 
 pub async fn set(aws: &Aws, link: &Link, count: i32) -> Result<(), Error> {

@@ -24,62 +24,62 @@ const RETRY: Duration = Duration::from_secs(1);
 
 /// A service that can sleep, with every upstream that leads to it.
 #[derive(Clone)]
-pub struct Sleeper {
+pub struct OnDemandService {
     pub idle: Duration,
     pub pools: Vec<Arc<Pool>>,
 }
 
-pub type Sleepers = Arc<BTreeMap<Link, Sleeper>>;
+pub type OnDemandServices = Arc<BTreeMap<Link, OnDemandService>>;
 
-pub struct Shared {
+pub struct Scaler {
     pub aws: Arc<Aws>,
-    board: Arc<InventoryStore>,
+    inventory_store: Arc<InventoryStore>,
     pub state: Option<Location>,
-    pub sleepers: watch::Sender<Sleepers>,
+    pub services: watch::Sender<OnDemandServices>,
     /// As last read, for when it cannot be.
     pub ledger: Mutex<Ledger>,
     /// Until when ECS is not asked about a service again.
-    rests: Mutex<HashMap<Link, Instant>>,
+    cooldowns: Mutex<HashMap<Link, Instant>>,
     /// A request and a report may both want to wake a service. The second must see what the first did.
-    turns: KeyedMutex,
+    locks: KeyedMutex,
 }
 
-impl Shared {
-    pub fn new(aws: Arc<Aws>, board: Arc<InventoryStore>, state: Option<Location>) -> Self {
+impl Scaler {
+    pub fn new(aws: Arc<Aws>, inventory_store: Arc<InventoryStore>, state: Option<Location>) -> Self {
         Self {
             aws,
-            board,
+            inventory_store,
             state,
-            sleepers: Default::default(),
+            services: Default::default(),
             ledger: Mutex::default(),
-            rests: Mutex::default(),
-            turns: KeyedMutex::default(),
+            cooldowns: Mutex::default(),
+            locks: KeyedMutex::default(),
         }
     }
 
-    pub async fn answer(self: Arc<Self>, summons: &'static Notify) {
-        let mut rousing = JoinSet::new();
+    pub async fn serve_scale_ups(self: Arc<Self>, requests: &'static Notify) {
+        let mut scale_ups = JoinSet::new();
         loop {
-            summons.notified().await;
-            while rousing.try_join_next().is_some() {}
-            let (sleepers, now) = (self.sleepers.borrow().clone(), Instant::now());
-            for (link, sleeper) in sleepers.iter() {
+            requests.notified().await;
+            while scale_ups.try_join_next().is_some() {}
+            let (services, now) = (self.services.borrow().clone(), Instant::now());
+            for (link, on_demand) in services.iter() {
                 // A request that is still waiting asks again.
-                if sleeper.pools.iter().filter(|pool| pool.usage().take_summons()).count() == 0 {
+                if on_demand.pools.iter().filter(|pool| pool.usage().take_summons()).count() == 0 {
                     continue;
                 }
-                self.board.nudge(|source| match source {
+                self.inventory_store.refresh(|source| match source {
                     Source::Cluster(name) => short_name(name) == link.cluster,
                     source => matches!(source, Source::Namespace(_)),
                 });
-                let mut rests = self.rests.lock();
-                rests.retain(|_, until| now < *until);
-                if !rests.contains_key(link) {
-                    rests.insert(link.clone(), now + Duration::from_secs(3600));
-                    let (shared, link, rest) = (self.clone(), link.clone(), RECHECK.min(sleeper.idle));
-                    rousing.spawn(async move {
-                        let rest = if shared.rouse(&link).await { rest } else { RETRY };
-                        shared.rests.lock().insert(link, Instant::now() + rest);
+                let mut cooldowns = self.cooldowns.lock();
+                cooldowns.retain(|_, until| now < *until);
+                if !cooldowns.contains_key(link) {
+                    cooldowns.insert(link.clone(), now + Duration::from_secs(3600));
+                    let (scaler, link, cooldown) = (self.clone(), link.clone(), RECHECK.min(on_demand.idle));
+                    scale_ups.spawn(async move {
+                        let cooldown = if scaler.scale_up(&link).await { cooldown } else { RETRY };
+                        scaler.cooldowns.lock().insert(link, Instant::now() + cooldown);
                     });
                 }
             }
@@ -88,8 +88,8 @@ impl Shared {
     }
 
     /// Says whether the service is meant to run now.
-    pub async fn rouse(&self, link: &Link) -> bool {
-        let _turn = self.turns.take(&link.to_string()).await;
+    pub async fn scale_up(&self, link: &Link) -> bool {
+        let _lock = self.locks.lock(&link.to_string()).await;
         let outcome = async {
             if scale::read(&self.aws, link).await?.desired == 0 {
                 let count = self.earlier_count(link).await;

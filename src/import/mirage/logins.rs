@@ -40,8 +40,8 @@ pub fn convert(auth: &Key<'_>, needs_cookie: bool) -> Result<(Yaml, Yaml), Strin
         cookie.changes(&format!("not set, so `require_auth_cookie` refused everyone; set {COOKIE_SECRET}"));
         secret = Some(variable(COOKIE_SECRET));
     }
-    let guards = given([("api", Some(text("token"))), ("page", page), ("cookie_secret", secret.map(text))]);
-    Ok((Yaml::Map(guards), Yaml::Map(logins)))
+    let access = given([("api", Some(text("token"))), ("page", page), ("cookie_secret", secret.map(text))]);
+    Ok((Yaml::Map(access), Yaml::Map(logins)))
 }
 
 fn token(key: &Key<'_>) -> Result<Option<Yaml>, String> {

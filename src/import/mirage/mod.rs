@@ -67,11 +67,11 @@ fn sections(root: &Key<'_>, flags: &Flags) -> Result<Fields, String> {
         None => {}
     }
     let (mut sections, needs_cookie) = front::listeners(&listen, flags.default_port)?;
-    let (guards, logins) = logins::convert(&auth, needs_cookie)?;
+    let (access, logins) = logins::convert(&auth, needs_cookie)?;
 
     let mut previews = front::hosts(&host, &flags.domain)?;
     previews.extend(flags.compat_v1.then(|| field("compat_v1", bare(true))));
-    previews.extend([field("auth", guards), field("timeouts", front::timeouts(&network)?)]);
+    previews.extend([field("auth", access), field("timeouts", front::timeouts(&network)?)]);
     previews.extend(tasks::convert(&ecs, &link, &flags.task_definitions)?);
     previews.extend(given([("parameters", each(&parameters, tasks::parameter)?), ("purge", tasks::purge(&purge)?)]));
     sections.extend([field("previews", Yaml::Map(previews)), field("auth", logins)]);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::config::{Host, Parameter, Previews};
 use crate::controllers::previews::launches::Preview;
-use crate::controllers::previews::roster::Entry;
+use crate::controllers::previews::task_cache::Entry;
 use crate::controllers::previews::{stop, tags};
 use crate::discovery::short_name;
 use crate::telemetry::since_1970;

@@ -19,7 +19,7 @@ use super::manager::Manager;
 use crate::auth::signed_cookie;
 use crate::config::Secret;
 
-type Shared = State<Arc<Manager>>;
+type WithManager = State<Arc<Manager>>;
 /// An error as text, for people.
 type Answer<T> = std::result::Result<T, (StatusCode, String)>;
 
@@ -39,48 +39,48 @@ pub fn router(manager: &Arc<Manager>) -> Router<Arc<Manager>> {
     assets
         .route(
             "/",
-            get(async |State(it): Shared| {
+            get(async |State(it): WithManager| {
                 Html(include_str!("index.html").replace("<!-- launcher -->", &html::launcher(&it.spec())))
             }),
         )
-        .route("/launcher", get(async |State(it): Shared| Html(html::launcher(&it.spec()))))
+        .route("/launcher", get(async |State(it): WithManager| Html(html::launcher(&it.spec()))))
         .route("/list", get(list))
         .route("/logs", get(logs))
         .route(
             "/trace/{task}",
-            get(async |State(it): Shared, Path(id): Path<String>| it.trace(&id).await.map_err(as_text)),
+            get(async |State(it): WithManager, Path(id): Path<String>| it.trace(&id).await.map_err(as_text)),
         )
         .route("/launch", post(launch))
         .route("/terminate", post(terminate))
         .route_layer(axum::middleware::map_response_with_state(manager.clone(), set_cookie))
 }
 
-async fn list(State(manager): Shared, headers: HeaderMap) -> Answer<Html<String>> {
-    let running = manager.roster.tasks(DesiredStatus::Running, FRESH).await.map_err(as_text)?;
-    let stopped = manager.roster.tasks(DesiredStatus::Stopped, FRESH).await.map_err(as_text)?;
+async fn list(State(manager): WithManager, headers: HeaderMap) -> Answer<Html<String>> {
+    let running = manager.task_cache.tasks(DesiredStatus::Running, FRESH).await.map_err(as_text)?;
+    let stopped = manager.task_cache.tasks(DesiredStatus::Stopped, FRESH).await.map_err(as_text)?;
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let port = text("host").rsplit_once(':').and_then(|(_, port)| port.parse().ok());
-    let (inventory, spec) = (manager.board.inventory(), manager.spec());
+    let (inventory, spec) = (manager.inventory_store.inventory(), manager.spec());
     let listing = html::Listing { previews: manager.previews(&inventory), domain: &spec.domain, port };
     Ok(Html(listing.render(&running, &stopped)))
 }
 
-async fn logs(State(manager): Shared, fields: Result<Fields>) -> Answer<String> {
+async fn logs(State(manager): WithManager, fields: Result<Fields>) -> Answer<String> {
     Ok(manager.logs(&fields.map_err(as_text)?).await.map_err(as_text)?.join("\n"))
 }
 
-async fn launch(State(manager): Shared, headers: HeaderMap, fields: Result<Fields>) -> Answer<Response> {
+async fn launch(State(manager): WithManager, headers: HeaderMap, fields: Result<Fields>) -> Answer<Response> {
     detached(manager.launch(fields.map_err(as_text)?)).await.map_err(as_text)?;
     let scripted = headers.get("hx-request").is_some_and(|value| value == "true");
     Ok(if scripted { "ok".into_response() } else { Redirect::to("/").into_response() })
 }
 
-async fn terminate(State(manager): Shared, fields: Result<Fields>) -> Answer<Redirect> {
+async fn terminate(State(manager): WithManager, fields: Result<Fields>) -> Answer<Redirect> {
     detached(manager.terminate(fields.map_err(as_text)?)).await.map_err(as_text)?;
     Ok(Redirect::to("/"))
 }
 
-async fn set_cookie(State(manager): Shared, mut response: Response) -> Response {
+async fn set_cookie(State(manager): WithManager, mut response: Response) -> Response {
     let spec = manager.spec();
     let cookie = spec
         .auth

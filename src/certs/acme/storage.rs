@@ -15,12 +15,12 @@ const HEADER: &str = "# berthgate format ";
 const VERSION: &str = "1";
 
 #[derive(Clone)]
-pub struct Vault {
+pub struct Storage {
     aws: Arc<Aws>,
     state: Location,
 }
 
-impl Vault {
+impl Storage {
     pub fn new(aws: Arc<Aws>, state: Location) -> Self {
         Self { aws, state }
     }

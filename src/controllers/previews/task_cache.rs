@@ -24,8 +24,8 @@ pub type Entries = Vec<Arc<Entry>>;
 pub struct TaskCache {
     aws: Arc<Aws>,
     spec: Arc<ArcSwap<Previews>>,
-    running: tokio::sync::Mutex<Survey>,
-    stopped: tokio::sync::Mutex<Survey>,
+    running: tokio::sync::Mutex<TaskList>,
+    stopped: tokio::sync::Mutex<TaskList>,
     /// By id, what this replica has just launched.
     launched: Mutex<HashMap<String, (Instant, Arc<Entry>)>>,
     /// When this replica last launched or stopped a task.
@@ -33,7 +33,7 @@ pub struct TaskCache {
 }
 
 #[derive(Default)]
-struct Survey {
+struct TaskList {
     /// With the time at which it was asked for.
     last: Option<(Instant, Result<Entries>)>,
     /// By id, the listed tasks that need no further description: those of others, and those that have ended.
@@ -119,21 +119,21 @@ impl TaskCache {
     pub async fn tasks(&self, desired: DesiredStatus, age: Duration) -> Result<Entries> {
         let (asked, changed) = (Instant::now(), *self.changed.lock());
         let stopped = desired == DesiredStatus::Stopped;
-        let survey = &mut *if stopped { &self.stopped } else { &self.running }.lock().await;
+        let list = &mut *if stopped { &self.stopped } else { &self.running }.lock().await;
         if let Some((_, entries)) =
-            survey.last.as_ref().filter(|(time, _)| *time + age >= asked && Some(*time) >= changed)
+            list.last.as_ref().filter(|(time, _)| *time + age >= asked && Some(*time) >= changed)
         {
             return entries.clone();
         }
         let began = Instant::now();
-        let entries = self.survey(&desired, survey).await.map(|mut entries| {
+        let entries = self.list(&desired, list).await.map(|mut entries| {
             entries.retain(|entry| entry.is_stopped() == stopped);
             entries.sort_by_cached_key(|it| {
                 (it.member.name.clone(), std::cmp::Reverse((it.member.launch, it.member.created)))
             });
             entries
         });
-        survey.last.insert((began, entries)).1.clone()
+        list.last.insert((began, entries)).1.clone()
     }
 
     /// The tasks of one preview that are meant to run.
@@ -155,15 +155,15 @@ impl TaskCache {
         found.ok_or_else(|| Error::Invalid(format!("no preview has the task {id}")))
     }
 
-    async fn survey(&self, desired: &DesiredStatus, survey: &mut Survey) -> Result<Entries> {
+    async fn list(&self, desired: &DesiredStatus, list: &mut TaskList) -> Result<Entries> {
         let listed = list_tasks(&self.aws, self.spec.load_full().cluster(), desired).await?;
         let mut launched = self.just_launched();
         let ids: BTreeSet<_> =
             listed.iter().map(|arn| short_name(arn).to_owned()).chain(launched.keys().cloned()).collect();
-        survey.settled.retain(|id, _| ids.contains(id));
-        launched.retain(|id, _| !survey.settled.contains_key(id));
-        let mut entries: Vec<_> = survey.settled.values().flatten().cloned().collect();
-        let open: Vec<_> = ids.into_iter().filter(|id| !survey.settled.contains_key(id)).collect();
+        list.settled.retain(|id, _| ids.contains(id));
+        launched.retain(|id, _| !list.settled.contains_key(id));
+        let mut entries: Vec<_> = list.settled.values().flatten().cloned().collect();
+        let open: Vec<_> = ids.into_iter().filter(|id| !list.settled.contains_key(id)).collect();
         for task in self.describe(&open).await? {
             let id = short_name(task.task_arn().unwrap_or_default()).to_owned();
             // Tags can be added later, so only a service's task is known to stay another's.
@@ -171,7 +171,7 @@ impl TaskCache {
                 task.last_status() == Some("STOPPED") || task.group().is_some_and(|it| it.starts_with("service:"));
             let entry = Entry::new(task);
             launched.remove(&id);
-            survey.settled.extend(settled.then(|| (id, entry.clone())));
+            list.settled.extend(settled.then(|| (id, entry.clone())));
             entries.extend(entry);
         }
         Ok(entries.into_iter().chain(launched.into_values()).collect())

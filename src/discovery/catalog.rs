@@ -22,7 +22,7 @@ pub struct Service<'a> {
 }
 
 /// An inventory, indexed.
-pub struct Fleet<'a> {
+pub struct ServiceCatalog<'a> {
     inventory: &'a Inventory,
     services: BTreeMap<Link, (Option<&'a Description>, Vec<&'a Task>)>,
     tasks: HashMap<&'a str, &'a Task>,
@@ -31,31 +31,31 @@ pub struct Fleet<'a> {
     owners: HashMap<IpAddr, Vec<&'a Task>>,
 }
 
-impl<'a> Fleet<'a> {
+impl<'a> ServiceCatalog<'a> {
     pub fn new(inventory: &'a Inventory) -> Self {
         let (services, tasks, confirmed, owners) = Default::default();
-        let mut fleet = Self { inventory, services, tasks, confirmed, owners };
+        let mut catalog = Self { inventory, services, tasks, confirmed, owners };
         for (name, cluster) in &inventory.clusters {
             for (service, description) in &cluster.services {
                 let link = Link::new(name, service);
-                fleet.services.entry(link).or_default().0 = Some(description);
+                catalog.services.entry(link).or_default().0 = Some(description);
             }
             for task in cluster.tasks.values().filter(|task| !inventory.stopped.contains(&task.id)) {
                 // One cluster may be configured twice, by name and by ARN.
-                let Some(link) = task.link.as_ref().filter(|_| fleet.tasks.insert(&task.id, task).is_none()) else {
+                let Some(link) = task.link.as_ref().filter(|_| catalog.tasks.insert(&task.id, task).is_none()) else {
                     continue;
                 };
-                match fleet.services.get_mut(link) {
+                match catalog.services.get_mut(link) {
                     Some((_, tasks)) => tasks.push(task),
-                    None => _ = fleet.services.insert(link.clone(), (None, vec![task])),
+                    None => _ = catalog.services.insert(link.clone(), (None, vec![task])),
                 }
                 if let Some(ip) = task.ip.filter(|_| cluster.fresh) {
-                    fleet.confirmed.insert(&task.id, task);
-                    fleet.owners.entry(ip).or_default().push(task);
+                    catalog.confirmed.insert(&task.id, task);
+                    catalog.owners.entry(ip).or_default().push(task);
                 }
             }
         }
-        fleet
+        catalog
     }
 
     /// The services whose tags ask for a route, by name.
@@ -68,15 +68,15 @@ impl<'a> Fleet<'a> {
         let named = watched.iter().flat_map(|(namespace, view)| {
             view.services.iter().map(move |(name, registry)| (format!("cloudmap:{namespace}/{name}"), registry))
         });
-        // Anyone who can register an instance can name any ECS service in it, so those that ECS bears out go first.
+        // Anyone who can register an instance can name any ECS service in it, so those that ECS confirms go first.
         let mut registries: Vec<_> = named.collect();
-        registries.sort_by_key(|(_, registry)| (!self.bears_out(&registry.instances), registry.description.created));
+        registries.sort_by_key(|(_, registry)| (!self.is_confirmed(&registry.instances), registry.description.created));
         registries.into_iter().for_each(|(name, registry)| self.add_registry(&mut found, name, registry));
         let in_watched = |link: &&Link| config.ecs.clusters.iter().any(|name| short_name(name) == link.cluster);
         for link in self.services.keys().filter(in_watched) {
             let Some(service) = self.ecs_service(link) else { continue };
             let registered = found.entry(ecs_name(link)).or_insert_with(|| service.clone());
-            if !self.bears_out(&registered.tasks)
+            if !self.is_confirmed(&registered.tasks)
                 && service.tasks.iter().any(|task| self.confirmed.contains_key(&*task.id))
             {
                 registered.tasks = service.tasks;
@@ -131,7 +131,7 @@ impl<'a> Fleet<'a> {
     }
 
     /// Whether ECS knows any of these instances as a task of the service that it names.
-    fn bears_out(&self, instances: &[impl Borrow<Task>]) -> bool {
+    fn is_confirmed(&self, instances: &[impl Borrow<Task>]) -> bool {
         instances
             .iter()
             .map(Borrow::borrow)

@@ -14,17 +14,17 @@ use crate::config::{Acme, Config, Host, TaskHosts};
 use crate::controllers::dns_records;
 use crate::controllers::previews::Previews;
 use crate::controllers::wake::Wake;
-use crate::discovery::{Filter, Inventory, InventoryStore, TaskWatch};
+use crate::discovery::{AddressFilter, Inventory, InventoryStore, TaskWatch};
 use crate::filters::SharedState;
 use crate::router::{Extension, Table};
 use crate::telemetry::problems;
 
 /// Dropping a set ends its tasks. Each is started anew only when its own settings change.
-pub struct Services {
+pub struct BackgroundJobs {
     shared: &'static SharedState,
     aws: Arc<Aws>,
-    board: Arc<InventoryStore>,
-    filter: Filter,
+    inventory_store: Arc<InventoryStore>,
+    filter: AddressFilter,
     files: JoinSet<()>,
     acme: Option<(Acme, JoinSet<()>)>,
     wanted: watch::Sender<Wanted>,
@@ -33,45 +33,45 @@ pub struct Services {
     wake: Wake,
 }
 
-impl Services {
+impl BackgroundJobs {
     pub fn new(
         shared: &'static SharedState,
         aws: Arc<Aws>,
-        board: Arc<InventoryStore>,
-        filter: Filter,
+        inventory_store: Arc<InventoryStore>,
+        filter: AddressFilter,
         config: &Config,
     ) -> Self {
-        let wake = Wake::start(aws.clone(), board.clone(), config.state.clone(), &shared.summons);
+        let wake = Wake::start(aws.clone(), inventory_store.clone(), config.state.clone(), &shared.summons);
         let (files, acme, wanted, records, previews) = Default::default();
-        Self { shared, aws, board, filter, files, acme, wanted, records, previews, wake }
+        Self { shared, aws, inventory_store, filter, files, acme, wanted, records, previews, wake }
     }
 
     pub fn configure(&mut self, config: &Arc<Config>, loaded: Vec<Certificate>) {
-        let (aws, board, shelf) = (&self.aws, &self.board, &self.shared.certificates);
-        self.files = JoinSet::from_iter([certs::files::watch(shelf, config.certificates.clone(), loaded)]);
+        let (aws, inventory_store, cert_store) = (&self.aws, &self.inventory_store, &self.shared.certificates);
+        self.files = JoinSet::from_iter([certs::files::watch(cert_store, config.certificates.clone(), loaded)]);
         if self.acme.as_ref().map(|(settings, _)| settings) != config.acme.as_ref() {
             self.acme = config.acme.clone().zip(config.state.clone()).map(|(settings, state)| {
-                let keeper = acme::keep(aws.clone(), shelf, settings.clone(), state, self.wanted.subscribe());
-                (settings, JoinSet::from_iter([keeper]))
+                let manager = acme::manage(aws.clone(), cert_store, settings.clone(), state, self.wanted.subscribe());
+                (settings, JoinSet::from_iter([manager]))
             });
             problems::forget(|owner| owner.starts_with("acme"));
             if self.acme.is_none() {
-                shelf.stock("acme", Vec::new());
-                shelf.thumbprint.store(None);
+                cert_store.replace("acme", Vec::new());
+                cert_store.thumbprint.store(None);
             }
         }
         let recorded: Vec<_> = config.task_hosts.iter().filter(|hosts| hosts.records.is_some()).cloned().collect();
         if self.records.0 != recorded {
-            let keepers = recorded
+            let reconcilers = recorded
                 .iter()
-                .map(|hosts| dns_records::tasks::keep(aws.clone(), board.clone(), hosts.clone()))
+                .map(|hosts| dns_records::tasks::reconcile(aws.clone(), inventory_store.clone(), hosts.clone()))
                 .collect();
-            self.records = (recorded, keepers);
+            self.records = (recorded, reconcilers);
             problems::forget(|owner| owner.starts_with("tasks:"));
         }
         match &config.previews {
             Some(spec) if self.previews.is_none() => {
-                let started = Previews::start(aws.clone(), board.clone(), self.filter.clone(), config, spec);
+                let started = Previews::start(aws.clone(), inventory_store.clone(), self.filter.clone(), config, spec);
                 problems::outcome("previews", &started);
                 self.previews = started.ok();
             }

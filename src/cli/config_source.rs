@@ -25,14 +25,14 @@ pub struct Loaded {
     pub certificates: Vec<Certificate>,
 }
 
-pub struct Origin {
+pub struct ConfigSource {
     pub location: Option<Location>,
     overrides: Overrides,
     /// As last read.
     bytes: Vec<u8>,
 }
 
-impl Origin {
+impl ConfigSource {
     pub fn new(location: Option<Location>, overrides: Overrides) -> anyhow::Result<Self> {
         let idle = overrides.namespaces.is_empty() && overrides.clusters.is_empty() && overrides.forward.is_none();
         anyhow::ensure!(

@@ -14,8 +14,8 @@ use tokio::time::timeout;
 use super::error::Result;
 use super::launches::{Launch, Preview, routed_ports};
 use super::manager::Manager;
-use super::roster::Entry;
 use super::stop;
+use super::task_cache::Entry;
 use crate::discovery::Source;
 use crate::telemetry::{problems, since_1970};
 
@@ -28,7 +28,7 @@ const GRACE: u32 = 3;
 pub async fn probe(manager: Arc<Manager>) {
     loop {
         _ = timeout(PROBE_EVERY, manager.changed.notified()).await;
-        let (inventory, config) = (manager.board.inventory(), manager.config.load_full());
+        let (inventory, config) = (manager.inventory_store.inventory(), manager.config.load_full());
         let (previews, ports) = (manager.previews(&inventory), routed_ports(&config));
         let launches = previews.iter().flat_map(|preview| &preview.launches);
         let endpoints = launches.flat_map(|launch| ports.iter().flat_map(|port| launch.endpoints(*port)));
@@ -46,23 +46,24 @@ pub async fn probe(manager: Arc<Manager>) {
         let mut readiness = manager.readiness.lock();
         if readiness.listening != listening {
             readiness.listening = listening;
-            manager.board.changed.notify_one();
+            manager.inventory_store.changed.notify_one();
         }
     }
 }
 
-pub async fn retire(manager: Arc<Manager>) {
+pub async fn finish_relaunches(manager: Arc<Manager>) {
     // By preview, the launch that has replaced older ones, and since when.
     let mut switched = HashMap::new();
     loop {
-        let interval = manager.board.interval();
+        let interval = manager.inventory_store.interval();
         tokio::time::sleep(interval.max(Duration::from_millis(100))).await;
         // On an old view, the new tasks may be gone already.
-        if !manager.board.is_sound(&Source::Cluster(manager.spec().cluster().to_owned())) {
+        if !manager.inventory_store.is_up_to_date(&Source::Cluster(manager.spec().cluster().to_owned())) {
             switched.clear();
             continue;
         }
-        let (inventory, before, mut outcome) = (manager.board.inventory(), std::mem::take(&mut switched), Ok(()));
+        let (inventory, before, mut outcome) =
+            (manager.inventory_store.inventory(), std::mem::take(&mut switched), Ok(()));
         let previews = manager.previews(&inventory);
         let is_listed = |id| previews.iter().flat_map(|preview| &preview.launches).any(|launch| launch.id == id);
         manager.readiness.lock().finished.retain(|id, _| is_listed(*id));
@@ -76,7 +77,7 @@ pub async fn retire(manager: Arc<Manager>) {
                 }
             }
             for at in preview.serving + 1..preview.launches.len() {
-                outcome = outcome.and(manager.judge(preview, at).await);
+                outcome = outcome.and(manager.check_relaunch(preview, at).await);
             }
         }
         problems::outcome("previews relaunch", &outcome);
@@ -85,11 +86,11 @@ pub async fn retire(manager: Arc<Manager>) {
 
 impl Manager {
     /// Looks at a relaunch that does not serve yet.
-    async fn judge(&self, preview: &Preview<'_>, at: usize) -> Result<()> {
+    async fn check_relaunch(&self, preview: &Preview<'_>, at: usize) -> Result<()> {
         let (launch, limit) = (&preview.launches[at], self.spec().launch.timeout.0);
         let mut ended = Vec::new();
         if !launch.whole {
-            ended = self.roster.tasks(DesiredStatus::Stopped, self.board.interval()).await?;
+            ended = self.task_cache.tasks(DesiredStatus::Stopped, self.inventory_store.interval()).await?;
             ended.retain(|it| {
                 it.member.name == preview.name && it.member.launch == launch.id && it.status() == "STOPPED"
             });
@@ -101,7 +102,7 @@ impl Manager {
             }
         }
         if !ended.is_empty() && self.readiness.lock().finished.insert(launch.id, ended.len()) != Some(ended.len()) {
-            self.board.changed.notify_one();
+            self.inventory_store.changed.notify_one();
         }
         if since_1970().saturating_sub(Duration::from_millis(launch.id.0)) > limit {
             let reason =

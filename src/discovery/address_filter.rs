@@ -4,12 +4,12 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 /// Whoever can register an instance or answer DNS must not reach the metadata services or the admin port.
 #[derive(Debug, Clone, Default)]
-pub struct Filter {
+pub struct AddressFilter {
     own_ports: Vec<SocketAddr>,
     own_addresses: Vec<IpAddr>,
 }
 
-impl Filter {
+impl AddressFilter {
     pub fn new(own_ports: Vec<SocketAddr>) -> Self {
         let own_addresses = if_addrs::get_if_addrs().unwrap_or_default().iter().map(if_addrs::Interface::ip).collect();
         Self { own_ports, own_addresses }
@@ -48,7 +48,7 @@ mod tests {
     #[test]
     fn link_local_addresses_and_own_ports_are_refused() {
         let own_ports = vec!["0.0.0.0:9090".parse().unwrap(), "127.0.0.1:8080".parse().unwrap()];
-        let filter = Filter { own_ports, own_addresses: vec!["192.0.2.7".parse().unwrap()] };
+        let filter = AddressFilter { own_ports, own_addresses: vec!["192.0.2.7".parse().unwrap()] };
         let passes = |address: &str| filter.check(address.parse().unwrap()).is_ok();
         let refused = [
             "169.254.169.254:80",
