@@ -49,12 +49,13 @@ fn admit(peer: IpAddr, headers: &HeaderMap, token: Option<&str>) -> Result<(), (
     let local_name =
         host.parse().is_ok_and(|host: Server| host.host == "localhost" || host.ip().is_some_and(|ip| ip.is_loopback()));
     // A route of berthgate's own that leads here must not make its clients local.
-    match peer.to_canonical().is_loopback() && local_name && !headers.contains_key("x-forwarded-for") {
-        true => Ok(()),
-        false => Err((
+    if peer.to_canonical().is_loopback() && local_name && !headers.contains_key("x-forwarded-for") {
+        Ok(())
+    } else {
+        Err((
             StatusCode::UNAUTHORIZED,
             "this needs a call from and to loopback, or admin.token as a bearer token or a password\n",
-        )),
+        ))
     }
 }
 

@@ -58,7 +58,8 @@ impl Explanation {
             let (name, value) = line.split_once(':').ok_or("write a header as `name: value`")?;
             Ok(httparse::Header { name: name.trim(), value: value.trim().as_bytes() })
         });
-        let (headers, method) = (headers.collect::<Result<Vec<_>, &str>>()?, method.to_ascii_uppercase());
+        let headers = headers.collect::<Result<Vec<_>, &str>>()?;
+        let method = method.to_ascii_uppercase();
         let request = Request {
             version: Version::Http11,
             method: &method,
@@ -69,7 +70,8 @@ impl Explanation {
             upgrade: false,
         };
         let located = filters::locate(&request).map_err(|cause| format!("this request gets 400: {}", cause.text()))?;
-        let (host, path) = (located.host, path::matched(&located.forwarded).into_owned());
+        let host = located.host;
+        let path = path::matched(&located.forwarded).into_owned();
 
         let table = shared.table.load();
         let taken = table.find(&host, &path, |route| filters::unmet(route.spec(), &request).is_none());

@@ -10,7 +10,8 @@ use crate::telemetry::problems;
 use crate::upstream::State;
 
 pub fn page(Admin { shared, inventory_store }: &Admin) -> String {
-    let (table, now) = (shared.table.load_full(), Instant::now());
+    let table = shared.table.load_full();
+    let now = Instant::now();
     let mut page = Page::new(table.series.values().map(|series| &**series).chain([&shared.unrouted]));
     let backends = table.pools.values().flat_map(|pool| {
         let count = move |state| pool.backends.iter().filter(|backend| backend.state(now) == state).count() as f64;

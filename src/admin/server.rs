@@ -22,7 +22,8 @@ const MOST_CONNECTIONS: usize = 64;
 
 impl Admin {
     pub async fn serve(self, listener: TcpListener) {
-        let (router, permits) = (self.router(), Arc::new(Semaphore::new(MOST_CONNECTIONS)));
+        let router = self.router();
+        let permits = Arc::new(Semaphore::new(MOST_CONNECTIONS));
         loop {
             let Ok((stream, peer)) = listener.accept().await else {
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -89,7 +90,8 @@ mod tests {
 
     #[test]
     fn other_hosts_get_64_connections_and_this_one_always_gets_in() {
-        let (permits, other) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), "192.0.2.1:1".parse().unwrap());
+        let permits = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+        let other = "192.0.2.1:1".parse().unwrap();
         let mut held: Vec<_> = (0..64).map(|_| admit(&permits, other).unwrap()).collect();
         assert!(admit(&permits, other).is_err());
         assert!(admit(&permits, "[::ffff:127.0.0.1]:1".parse().unwrap()).is_ok());

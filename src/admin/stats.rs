@@ -30,7 +30,8 @@ struct Counts {
 
 impl Stats {
     pub fn new(shared: &SharedState) -> Self {
-        let (table, mut buckets) = (shared.table.load(), [0; BOUNDS.len() + 1]);
+        let table = shared.table.load();
+        let mut buckets = [0; BOUNDS.len() + 1];
         let routes = table.series.values().map(|series| &**series).chain([&shared.unrouted]).filter_map(|series| {
             let totals = Some(series.totals()).filter(|totals| !totals.codes.is_empty())?;
             buckets.iter_mut().zip(totals.buckets).for_each(|(sum, count)| *sum += count);
@@ -42,7 +43,8 @@ impl Stats {
                 seconds: totals.seconds,
             })
         });
-        let (routes, connections) = (routes.collect(), shared.connections.load(Relaxed));
+        let routes = routes.collect();
+        let connections = shared.connections.load(Relaxed);
         Self { seconds: shared.started.elapsed().as_secs_f64(), connections, bounds: &BOUNDS, buckets, routes }
     }
 }

@@ -41,8 +41,15 @@ impl Verifier {
             }
             region => format!("https://public-keys.auth.elb.{region}.amazonaws.com"),
         });
-        let (cache, keys, missed) = Default::default();
-        Self { subject: format!("auth.{name}"), signer: spec.signer.clone(), keys_url, allow, cache, keys, missed }
+        Self {
+            subject: format!("auth.{name}"),
+            signer: spec.signer.clone(),
+            keys_url,
+            allow,
+            cache: Default::default(),
+            keys: Default::default(),
+            missed: Default::default(),
+        }
     }
 
     pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {
@@ -51,7 +58,9 @@ impl Verifier {
         let access_token = text("x-amzn-oidc-accesstoken");
         let both = format!("{data}\n{}", access_token.unwrap_or_default());
         self.cache.get(both.as_bytes()).unwrap_or_else(|| {
-            let (verifier, data, access_token) = (self.clone(), data.to_owned(), access_token.map(str::to_owned));
+            let verifier = self.clone();
+            let data = data.to_owned();
+            let access_token = access_token.map(str::to_owned);
             Verdict::Later(Box::pin(async move {
                 match verifier.verify(&data, access_token.as_deref()).await {
                     Ok((identity, expires)) => verifier.cache.put(both.as_bytes(), identity, expires),

@@ -38,7 +38,8 @@ impl Users {
         let key = digest(&SHA256, &login);
         let Some(file) = &self.spec.users_file else { return self.only_user(key.as_ref()) };
         self.cache.get(key.as_ref()).unwrap_or_else(|| {
-            let (users, file) = (self.clone(), file.clone());
+            let users = self.clone();
+            let file = file.clone();
             Verdict::Later(Box::pin(async move {
                 let Ok(_permit) = tokio::time::timeout(super::http::TIMEOUT, HASHING.acquire()).await else {
                     return Answer::Unavailable("too many passwords are being checked").into();
@@ -90,7 +91,8 @@ pub fn read(file: &str) -> Result<Vec<(String, String)>, String> {
 /// The user, if the password is right. An unknown user costs a hash too, so that time does not tell.
 fn check(entries: &[(String, String)], login: &[u8]) -> Option<String> {
     let colon = memchr::memchr(b':', login)?;
-    let (sent, password) = (&login[..colon], &login[colon + 1..]);
+    let sent = &login[..colon];
+    let password = &login[colon + 1..];
     let (user, hash) = entries.iter().find(|(user, _)| user.as_bytes() == sent).or(entries.first())?;
     let right = match hash.strip_prefix("{SHA}") {
         Some(hash) => {

@@ -33,7 +33,8 @@ impl Bearer {
             return Answer::Unauthorized("a bearer token is needed", Some(self.challenge.clone())).into();
         };
         self.cache.get(token.as_bytes()).unwrap_or_else(|| {
-            let (bearer, token) = (self.clone(), token.to_owned());
+            let bearer = self.clone();
+            let token = token.to_owned();
             Verdict::Later(Box::pin(async move { bearer.verify(&token).await.unwrap_or_else(Verdict::from) }))
         })
     }

@@ -35,10 +35,13 @@ impl CredentialCache {
 
     /// Remembers `identity`, but not past `expires`, in seconds since 1970.
     pub fn put(&self, credentials: &[u8], identity: Identity, expires: u64) -> Verdict {
-        let (generations, identity, now) = (&mut *self.0.write(), Arc::new(identity), unix_seconds());
+        let generations = &mut *self.0.write();
+        let identity = Arc::new(identity);
+        let now = unix_seconds();
         if generations.bytes > GENERATION || now > generations.begun + LIFETIME {
             generations.entries = [HashMap::default(), std::mem::take(&mut generations.entries[0])];
-            (generations.bytes, generations.begun) = (0, now);
+            generations.bytes = 0;
+            generations.begun = now;
         }
         generations.bytes +=
             128 + credentials.len() + identity.headers.iter().map(|(_, value)| value.len()).sum::<usize>();

@@ -22,9 +22,10 @@ impl Identity {
             ("x-amzn-oidc-data", data),
         ];
         let headers: Vec<_> = named.into_iter().filter_map(|(name, value)| Some((name, value?.to_owned()))).collect();
-        match headers.iter().any(|(_, value)| value.is_empty() || value.contains(char::is_control)) {
-            true => Err(Answer::Forbidden("the login names no usable identity")),
-            false => Ok(Self { headers }),
+        if headers.iter().any(|(_, value)| value.is_empty() || value.contains(char::is_control)) {
+            Err(Answer::Forbidden("the login names no usable identity"))
+        } else {
+            Ok(Self { headers })
         }
     }
 }
@@ -47,7 +48,7 @@ pub fn admit(allow: Option<&Allow>, claims: &Claims) -> Result<(), Answer> {
     let Some(allow) = allow else { return Ok(()) };
     // Cognito gives this as a string.
     let verified = claims.get("email_verified").is_some_and(|value| *value == true || *value == "true");
-    let address = text(claims, "email").filter(|_| verified);
+    let address = if verified { text(claims, "email") } else { None };
     let domain = address.and_then(|address| address.rsplit_once('@')).map(|(_, domain)| domain.to_ascii_lowercase());
     let in_domain = |domain: String| {
         allow

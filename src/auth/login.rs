@@ -82,14 +82,16 @@ impl Guards {
         }
         let members = route.and_then(|route| self.0.get(route)?.spec.any.as_ref());
         let is_own = |name: &String| Some(name.as_str()) == route || members.is_some_and(|names| names.contains(name));
-        let own = logins().filter(|(name, ..)| is_own(name));
+        let mut own = logins().filter(|(name, ..)| is_own(name));
         let claimed = own
             .clone()
             .chain(logins())
             .find_map(|(name, guard, login)| Some((guard.clone(), guard.detach(login.own_path(visit, is_own(name))?))));
+        if claimed.is_some() || visit.path != oidc::CALLBACK {
+            return claimed;
+        }
         // A login that began here would only return here.
-        let stray = || own.clone().next().filter(|_| visit.path == oidc::CALLBACK);
-        claimed.or_else(|| stray().map(|(_, guard, _)| (guard.clone(), oidc::FAILED.into())))
+        own.next().map(|(_, guard, _)| (guard.clone(), oidc::FAILED.into()))
     }
 }
 
@@ -136,7 +138,8 @@ impl Guard {
 
 /// The first verdict that lets the request in, else the last.
 fn first_pass(verdicts: impl Iterator<Item = Verdict>) -> Verdict {
-    let (mut open, mut last) = (Vec::new(), Answer::Forbidden("this route's login is not set up").into());
+    let mut open = Vec::new();
+    let mut last = Answer::Forbidden("this route's login is not set up").into();
     for verdict in verdicts {
         if let Verdict::Later(work) = std::mem::replace(&mut last, verdict) {
             open.push(work);

@@ -118,7 +118,9 @@ impl Provider {
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&known.metadata.issuer]);
         validation.set_required_spec_claims(&["exp", "iss", "sub"]);
-        (validation.validate_aud, validation.validate_nbf, validation.leeway) = (false, true, LEEWAY);
+        validation.validate_aud = false;
+        validation.validate_nbf = true;
+        validation.leeway = LEEWAY;
         let mut keys = known.keys.iter().filter(is_named).filter(|(_, key)| key.family() == header.alg.family());
         Ok(keys.find_map(|(_, key)| jsonwebtoken::decode(token, key, &validation).ok()).map(|token| token.claims))
     }
@@ -129,8 +131,8 @@ impl Provider {
             Ok(None) => Err(format!("{url} is not found; check `issuer`")),
             Err(error) => Err(format!("the provider cannot be reached: {error}")),
         };
-        let (issuer, unreadable) =
-            (self.issuer.trim_end_matches('/'), |error| format!("the provider's answer is unreadable: {error}"));
+        let issuer = self.issuer.trim_end_matches('/');
+        let unreadable = |error| format!("the provider's answer is unreadable: {error}");
         let metadata: Metadata =
             serde_json::from_slice(&fetch(&format!("{issuer}/.well-known/openid-configuration")).await?)
                 .map_err(unreadable)?;

@@ -21,7 +21,8 @@ impl<'a> Visit<'a> {
     /// A header that was sent exactly once. Of two, the backend might read the one that was not checked.
     pub fn only(&self, name: &str) -> Option<&'a [u8]> {
         let mut values = self.values(name);
-        values.next().filter(|_| values.next().is_none())
+        let first = values.next()?;
+        if values.next().is_some() { None } else { Some(first) }
     }
 
     /// What follows `scheme` in `Authorization`.

@@ -43,7 +43,8 @@ impl Counter {
 
     /// For each of these dimension values, the sum over the last `span`. A partial answer is an error.
     pub async fn sums(&self, aws: &Aws, values: &[String], span: Duration) -> Result<Vec<u64>, Error> {
-        let (seconds, now) = ((span.as_secs() / 60).max(1) * 60, SystemTime::now());
+        let seconds = (span.as_secs() / 60).max(1) * 60;
+        let now = SystemTime::now();
         // CloudWatch keeps older data in coarser steps, and answers a finer period with nothing.
         let step = [(62 * DAY, 3600), (14 * DAY, 300)].iter().find(|(age, _)| seconds > *age).map_or(60, |it| it.1);
         let period = seconds.next_multiple_of(step).to_string();
@@ -61,7 +62,8 @@ impl Counter {
             self.metric(value).iter().for_each(|(key, value)| add(&format!("MetricStat.Metric.{key}"), value));
         }
         let incomplete = || Error::new(READ, Kind::Other, "the answer is incomplete");
-        let (mut sums, mut token) = (vec![Sum::default(); values.len()], None::<String>);
+        let mut sums = vec![Sum::default(); values.len()];
+        let mut token = None::<String>;
         for _ in 0..MOST_PAGES {
             let mut fields = borrowed(&fields);
             fields.extend(token.as_deref().map(|token| ("NextToken", token)));
@@ -117,9 +119,13 @@ impl LogStream {
         to: Option<i64>,
         most: usize,
     ) -> Result<(Vec<(i64, String)>, bool), Error> {
-        let (mut pages, mut count, mut bytes, mut token) = (Vec::new(), 0, 0, None);
+        let mut pages = Vec::new();
+        let mut count = 0;
+        let mut bytes = 0;
+        let mut token = None;
         // AWS refuses a time before 1970, such as Go's zero time.
-        let (from, mut more) = (from.map(|time| time.max(0)), true);
+        let from = from.map(|time| time.max(0));
+        let mut more = true;
         while more && count < most && bytes < 8 << 20 && pages.len() < MOST_PAGES {
             let mut input = json!({
                 "logGroupName": self.group, "logStreamName": self.name, "startFromHead": false,
@@ -134,7 +140,8 @@ impl LogStream {
             let events = answer["events"].as_array().into_iter().flatten();
             let lines = events.filter_map(|it| Some((it["timestamp"].as_i64()?, it["message"].as_str()?.to_owned())));
             let lines: Vec<_> = lines.collect();
-            (count, bytes) = (count + lines.len(), bytes + lines.iter().map(|(_, line)| line.len()).sum::<usize>());
+            count += lines.len();
+            bytes += lines.iter().map(|(_, line)| line.len()).sum::<usize>();
             pages.push(lines);
             // The start of the stream shows as the same token again.
             let next = answer["nextBackwardToken"].as_str().map(str::to_owned);

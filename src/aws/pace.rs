@@ -29,7 +29,8 @@ fn bucket(action: &'static str) -> (&'static str, u32, u32) {
 impl Pacer {
     pub async fn wait(&self, action: &'static str) {
         let (name, burst, rate) = bucket(action);
-        let (now, step) = (Instant::now(), Duration::from_secs(1) / rate);
+        let now = Instant::now();
+        let step = Duration::from_secs(1) / rate;
         let full = *self.0.lock().entry(name).and_modify(|full| *full = now.max(*full) + step).or_insert(now + step);
         let pause = (full - now).saturating_sub(step * burst);
         if !pause.is_zero() {
@@ -44,7 +45,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn calls_that_share_a_bucket_get_a_burst_and_then_a_quarter_of_the_rate() {
-        let (pacer, start) = (Pacer::default(), Instant::now());
+        let pacer = Pacer::default();
+        let start = Instant::now();
         for _ in 0..25 {
             pacer.wait("ecs:ListTasks").await;
             pacer.wait("ecs:ListServices").await;

@@ -84,10 +84,12 @@ impl Zone<'_> {
     /// Replaces the old sets of each pair with its new ones, in as few changes as Route 53 allows.
     pub async fn change_all(&self, mut pairs: &[(Vec<RecordSet>, Vec<RecordSet>)]) -> Result<(), Error> {
         while !pairs.is_empty() {
-            let (mut values, mut characters) = (0, 0);
+            let mut values = 0;
+            let mut characters = 0;
             let fitting = pairs.iter().take_while(|(old, new)| {
                 for value in old.iter().chain(new).flat_map(|set| &set.values) {
-                    (values, characters) = (values + 1, characters + value.len());
+                    values += 1;
+                    characters += value.len();
                 }
                 values <= MOST_VALUES && characters <= MOST_CHARACTERS
             });

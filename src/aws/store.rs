@@ -43,7 +43,8 @@ impl Aws {
     pub async fn write(&self, location: &Location, bytes: Vec<u8>, old: Option<&Object>) -> Result<bool, Error> {
         match location {
             Location::Disk(path) => {
-                let (path, expected) = (path.clone(), old.map(|old| old.bytes.clone()));
+                let path = path.clone();
+                let expected = old.map(|old| old.bytes.clone());
                 on_disk("write", move || replace(&path, &bytes, expected)).await
             }
             Location::S3 { bucket, key } => {
@@ -72,9 +73,10 @@ impl Aws {
         loop {
             let endpoint = self.endpoint(action, region.as_deref()).await?;
             // A dot in the bucket's name would not match S3's wildcard certificate.
-            let url = match endpoint.custom || bucket.contains('.') {
-                true => format!("{}/{bucket}/{}", endpoint.url, escape(key)),
-                false => format!("{}/{}", endpoint.url.replacen("://", &format!("://{bucket}."), 1), escape(key)),
+            let url = if endpoint.custom || bucket.contains('.') {
+                format!("{}/{bucket}/{}", endpoint.url, escape(key))
+            } else {
+                format!("{}/{}", endpoint.url.replacen("://", &format!("://{bucket}."), 1), escape(key))
             };
             let request = match condition {
                 Some((name, value)) => http::Request::put(url).header(name, value),
@@ -96,9 +98,10 @@ impl Aws {
 
 fn escape(key: &str) -> String {
     key.bytes().fold(String::new(), |mut escaped, byte| {
-        match byte.is_ascii_alphanumeric() || b"-._~/".contains(&byte) {
-            true => escaped.push(byte.into()),
-            false => _ = write!(escaped, "%{byte:02X}"),
+        if byte.is_ascii_alphanumeric() || b"-._~/".contains(&byte) {
+            escaped.push(byte.into())
+        } else {
+            _ = write!(escaped, "%{byte:02X}")
         }
         escaped
     })

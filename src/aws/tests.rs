@@ -15,7 +15,8 @@ const COUNTER: Counter = Counter { namespace: "space", name: "Count", dimension:
 /// Gives these answers in turn. Each request is noted as its target, its signature and its body.
 async fn scripted(answers: &[(u16, &str)]) -> (Aws, Arc<Mutex<Vec<String>>>) {
     let answers = answers.iter().map(|(status, body)| (StatusCode::from_u16(*status).unwrap(), body.to_string()));
-    let (answers, seen) = (Arc::new(Mutex::new(VecDeque::from_iter(answers))), Arc::<Mutex<Vec<_>>>::default());
+    let answers = Arc::new(Mutex::new(VecDeque::from_iter(answers)));
+    let seen = Arc::<Mutex<Vec<_>>>::default();
     let notes = seen.clone();
     let answer = move |uri: Uri, headers: HeaderMap, body: String| {
         notes.lock().push(format!("{uri} {:?} {body}", headers["authorization"]));
@@ -41,7 +42,8 @@ async fn a_sum_takes_in_every_page_and_is_never_partial() {
     let first = metric_page(&[("m1", "Complete", 0.0), ("m2", "PartialData", 2.0)], "next");
     let [whole, partial] = ["Complete", "PartialData"].map(|status| metric_page(&[("m2", status, 3.0)], ""));
     let (aws, seen) = scripted(&[(200, &first), (200, &whole), (200, &first), (200, &partial)]).await;
-    let (names, span) = (["a".to_owned(), "b".to_owned()], Duration::from_secs(300));
+    let names = ["a".to_owned(), "b".to_owned()];
+    let span = Duration::from_secs(300);
     assert_eq!(COUNTER.sums(&aws, &names, span).await, Ok(vec![0, 5]));
     assert!(seen.lock()[1].ends_with("&NextToken=next"));
     assert!(COUNTER.sums(&aws, &names, span).await.is_err());
@@ -123,7 +125,8 @@ async fn add_one(writes: &[(u16, &str)]) -> (Result<u32, String>, usize) {
 
 #[tokio::test]
 async fn an_update_starts_again_only_after_a_lost_race_or_a_throttle() {
-    let (lost, written) = ((412, "<Error><Code>PreconditionFailed</Code></Error>"), (200, ""));
+    let lost = (412, "<Error><Code>PreconditionFailed</Code></Error>");
+    let written = (200, "");
     assert_eq!(add_one(&[lost, (503, "<Error><Code>SlowDown</Code></Error>"), written]).await, (Ok(3), 6));
     assert_eq!(add_one(&[lost; 7]).await, (Err("s3://bucket/key keeps changing".into()), 12));
 

@@ -25,7 +25,8 @@ pub struct Certificate {
 impl Certificate {
     /// The two may be the same text.
     pub fn parse(chain: &[u8], key: &[u8]) -> Result<Self, String> {
-        let (chain, key) = (pem(chain)?, pem(key)?);
+        let chain = pem(chain)?;
+        let key = pem(key)?;
         let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain.as_bytes()).collect();
         let mut chain = chain.map_err(|_| "the PEM is damaged; export it again")?;
         if key.contains("ENCRYPTED") {
@@ -58,9 +59,10 @@ impl Certificate {
             )),
             _ => None,
         });
-        let (names, id) = (names.collect(), id.map(CertificateIdentifier::into_owned));
-        let (not_before, not_after) =
-            (parsed.validity().not_before.timestamp(), parsed.validity().not_after.timestamp());
+        let names = names.collect();
+        let id = id.map(CertificateIdentifier::into_owned);
+        let not_before = parsed.validity().not_before.timestamp();
+        let not_after = parsed.validity().not_after.timestamp();
         Ok(Self { names, not_before, not_after, key: Arc::new(CertifiedKey::new(chain, signer)), id })
     }
 

@@ -82,7 +82,8 @@ impl std::fmt::Debug for Resolver {
 
 impl ResolvesServerCert for Resolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let (index, name) = (self.0.index.load(), hello.server_name().unwrap_or_default().trim_end_matches('.'));
+        let index = self.0.index.load();
+        let name = hello.server_name().unwrap_or_default().trim_end_matches('.');
         let wildcard = name.split_once('.').map(|(_, parent)| format!("*.{parent}")).unwrap_or_default();
         let named = [name, &wildcard].into_iter().filter_map(|key| index.by_name.get(key)).flatten();
         let usable = named.filter(|it| it.key.key.choose_scheme(hello.signature_schemes()).is_some());

@@ -42,12 +42,24 @@ impl BackgroundJobs {
         config: &Config,
     ) -> Self {
         let wake = Wake::start(aws.clone(), inventory_store.clone(), config.state.clone(), &shared.summons);
-        let (files, acme, wanted, records, previews) = Default::default();
-        Self { shared, aws, inventory_store, filter, files, acme, wanted, records, previews, wake }
+        Self {
+            shared,
+            aws,
+            inventory_store,
+            filter,
+            files: Default::default(),
+            acme: Default::default(),
+            wanted: Default::default(),
+            records: Default::default(),
+            previews: Default::default(),
+            wake,
+        }
     }
 
     pub fn configure(&mut self, config: &Arc<Config>, loaded: Vec<Certificate>) {
-        let (aws, inventory_store, cert_store) = (&self.aws, &self.inventory_store, &self.shared.certificates);
+        let aws = &self.aws;
+        let inventory_store = &self.inventory_store;
+        let cert_store = &self.shared.certificates;
         self.files = JoinSet::from_iter([certs::files::watch(cert_store, config.certificates.clone(), loaded)]);
         if self.acme.as_ref().map(|(settings, _)| settings) != config.acme.as_ref() {
             self.acme = config.acme.clone().zip(config.state.clone()).map(|(settings, state)| {

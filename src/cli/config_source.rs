@@ -111,7 +111,9 @@ impl ConfigSource {
 
     async fn load(&self, aws: &Aws) -> Result<Loaded, String> {
         // This reads files, and a network file system can hang.
-        let (bytes, name, overrides) = (self.bytes.clone(), self.name(), self.overrides.clone());
+        let bytes = self.bytes.clone();
+        let name = self.name();
+        let overrides = self.overrides.clone();
         let read = tokio::task::spawn_blocking(move || {
             let config = parse(&bytes, &name, &overrides)?;
             check_users(&config).map_err(|cause| format!("{name}: {cause}"))?;

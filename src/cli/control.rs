@@ -116,7 +116,8 @@ impl Control {
         // In this order, so that readiness waits for the clusters that instances have just led to.
         self.discovery.follow(&self.config, &BackgroundJobs::watches(&self.config));
         let inventory_store = &self.discovery.store;
-        let (inventory, old) = (inventory_store.inventory(), self.shared.table.load_full());
+        let inventory = inventory_store.inventory();
+        let old = self.shared.table.load_full();
         let inputs = Inputs {
             config: &self.config,
             inventory: &inventory,
@@ -174,7 +175,8 @@ impl Control {
 
     /// Sockets, threads and `state` are set up once. A change to them is reported, and all else is applied.
     fn keep_fixed_settings(&self, new: &mut Config) -> Vec<Problem> {
-        let (old, mut changed) = (&self.config, Vec::new());
+        let old = &self.config;
+        let mut changed = Vec::new();
         if !new.listeners.iter().map(|it| it.address).eq(old.listeners.iter().map(|it| it.address)) {
             new.listeners.clone_from(&old.listeners);
             changed.push("listeners");

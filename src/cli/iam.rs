@@ -33,8 +33,9 @@ pub fn policy(mut config: Config, file: Option<&Location>) -> Value {
     statements.allow("FindPublicAddresses", &["ec2:DescribeNetworkInterfaces"], names.first().map(|_| "*"));
     config.previews.iter().for_each(|previews| statements.previews(previews));
     config.state.iter().for_each(|state| statements.wake(&config, state));
-    let refreshes = config.state.as_ref().filter(|_| config.auth.values().any(|auth| auth.oidc.is_some()));
-    if let Some(Location::S3 { bucket, key }) = refreshes.map(|state| state.join("auth/*")) {
+    if config.auth.values().any(|auth| auth.oidc.is_some())
+        && let Some(Location::S3 { bucket, key }) = config.state.as_ref().map(|state| state.join("auth/*"))
+    {
         statements.allow("AgreeOnRefreshes", &["s3:GetObject", "s3:PutObject"], [format!("arn:*:s3:::{bucket}/{key}")]);
     }
     let parameters = config.secrets().filter_map(|(_, secret)| match secret {
@@ -48,9 +49,10 @@ pub fn policy(mut config: Config, file: Option<&Location>) -> Value {
 /// A version or a label after the name is no part of the resource.
 fn parameter(name: &str) -> String {
     let parts: Vec<_> = name.split(':').take(6).collect();
-    match name.starts_with("arn:") {
-        true => parts.join(":"),
-        false => format!("arn:*:ssm:*:*:parameter/{}", parts[0].trim_start_matches('/')),
+    if name.starts_with("arn:") {
+        parts.join(":")
+    } else {
+        format!("arn:*:ssm:*:*:parameter/{}", parts[0].trim_start_matches('/'))
     }
 }
 
@@ -98,7 +100,8 @@ impl Statements {
     }
 
     fn wake(&mut self, config: &Config, state: &Location) {
-        let (before, any) = (self.0.len(), "arn:*:ecs:*:*:service/*".to_owned());
+        let before = self.0.len();
+        let any = "arn:*:ecs:*:*:service/*".to_owned();
         let named = config.upstreams.values().filter(|spec| spec.wake.is_some()).filter_map(|spec| match &spec.ecs {
             Some(it) => Some(format!("arn:*:ecs:*:*:service/{}/{}", short_name(&it.cluster), short_name(&it.service))),
             // Only its instances say which ECS service it is.
@@ -106,9 +109,10 @@ impl Statements {
         });
         self.allow("ScaleNamedServices", &["ecs:UpdateService"], named);
         let clusters = config.discovery.ecs.clusters.iter();
-        let watched = match config.discovery.cloud_map.namespaces.is_empty() {
-            true => clusters.map(|name| format!("arn:*:ecs:*:*:service/{}/*", short_name(name))).collect(),
-            false => vec![any],
+        let watched = if config.discovery.cloud_map.namespaces.is_empty() {
+            clusters.map(|name| format!("arn:*:ecs:*:*:service/{}/*", short_name(name))).collect()
+        } else {
+            vec![any]
         };
         self.allow("ScaleTaggedServices", &["ecs:UpdateService"], &watched);
         if !watched.is_empty() && config.defaults.plain().1.wake.is_none() {
@@ -138,7 +142,9 @@ impl Statements {
         let uses_cloud_map = watches_namespaces || config.upstreams.values().any(|spec| spec.cloud_map.is_some());
         if uses_cloud_map {
             let mut actions = ["ListNamespaces", "ListServices", "DiscoverInstances"].to_vec();
-            actions.extend(["ListTagsForResource", "GetServiceAttributes"].iter().filter(|_| watches_namespaces));
+            if watches_namespaces {
+                actions.extend(["ListTagsForResource", "GetServiceAttributes"]);
+            }
             let actions: Vec<_> = actions.iter().map(|action| format!("servicediscovery:{action}")).collect();
             self.allow("ReadCloudMap", &actions, ["*"]);
         }
@@ -168,7 +174,8 @@ impl Statements {
         let receive = ["sqs:ReceiveMessage", "sqs:DeleteMessage"];
         if let Some(url) = &events.queue_url {
             let mut parts = url.trim_end_matches('/').rsplit('/');
-            let (name, account) = (parts.next().unwrap_or("*"), parts.next().unwrap_or("*"));
+            let name = parts.next().unwrap_or("*");
+            let account = parts.next().unwrap_or("*");
             self.allow("ReceiveEvents", &receive, [format!("arn:*:sqs:*:{account}:{name}")]);
         }
         if let Some(topic) = &events.topic_arn {

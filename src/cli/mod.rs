@@ -56,8 +56,8 @@ async fn execute(command: Command) -> Result<ExitCode> {
             let overrides = Overrides { listen: Some(listen), admin: Some(admin), ..Overrides::default() };
             let source = config_source::ConfigSource::fixed(demo.config(), overrides);
             let instance = run::Instance::start(Aws::stand_in(demo.endpoint()), source).await?;
-            let (shared, guide) =
-                (instance.shared, demo.guide(instance.addresses[0], instance.addresses[1], instance.admin));
+            let shared = instance.shared;
+            let guide = demo.guide(instance.addresses[0], instance.addresses[1], instance.admin);
             tokio::spawn(async move {
                 while !shared.is_ready() {
                     tokio::time::sleep(std::time::Duration::from_millis(20)).await;
@@ -68,7 +68,8 @@ async fn execute(command: Command) -> Result<ExitCode> {
             instance.serve().await;
         }
         Command::Check { config } => {
-            let (location, config) = (&config, offline(&config)?);
+            let location = &config;
+            let config = offline(&config)?;
             config_source::check_users(&config).map_err(|cause| anyhow::anyhow!("{location}: {cause}"))?;
             for (at, files) in config.certificates.iter().enumerate() {
                 let dated = |it: Certificate| it.check_dates().map_err(|cause| format!("{}: {cause}", files.cert_file));

@@ -39,9 +39,10 @@ async fn show<T: DeserializeOwned + std::fmt::Display>(admin: &Remote, target: &
         bail!("{} answered {status}: {}", admin.address, body.trim());
     }
     let wrong_port = || format!("{} is not berthgate's admin port", admin.address);
-    let text = match json {
-        true => format!("{:#}\n", serde_json::from_str::<serde_json::Value>(&body).with_context(wrong_port)?),
-        false => serde_json::from_str::<T>(&body).with_context(wrong_port)?.to_string(),
+    let text = if json {
+        format!("{:#}\n", serde_json::from_str::<serde_json::Value>(&body).with_context(wrong_port)?)
+    } else {
+        serde_json::from_str::<T>(&body).with_context(wrong_port)?.to_string()
     };
     // Names come from tags, and must not steer the terminal.
     print(text.replace(|c: char| c.is_control() && c != '\n', " "));

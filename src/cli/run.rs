@@ -52,7 +52,8 @@ impl Instance {
         let config = &first.config;
         telemetry::open_access_log(&config.access_log)
             .with_context(|| format!("access_log: cannot open {}", config.access_log))?;
-        let (terminate, interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let terminate = signal(SignalKind::terminate())?;
+        let interrupt = signal(SignalKind::interrupt())?;
 
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         let threads = config.threads.map_or_else(cores, |threads| threads.get() as usize);
@@ -60,7 +61,8 @@ impl Instance {
             Ports::bind(config.listeners.iter().map(|listener| listener.address.0), threads).map_err(Error::msg)?;
         let wanted = config.admin.address.0;
         let admin_port = TcpListener::bind(wanted).await.with_context(|| format!("cannot listen on {wanted}"))?;
-        let (addresses, admin) = (ports.addresses.clone(), admin_port.local_addr()?);
+        let addresses = ports.addresses.clone();
+        let admin = admin_port.local_addr()?;
 
         let shared: &'static SharedState = Box::leak(Box::default());
         let (loaded, reloads) = mpsc::channel(1);
@@ -76,7 +78,8 @@ impl Instance {
 
     /// Discovery and reloads go on during a drain, since requests still come.
     pub async fn serve(mut self) {
-        let (shared, inventory_store) = (self.shared, self.control.discovery.store.clone());
+        let shared = self.shared;
+        let inventory_store = self.control.discovery.store.clone();
         let mut drain: Option<Drain> = None;
         let mut tidying = None;
         loop {
@@ -112,7 +115,8 @@ impl Instance {
     }
 
     fn drain(&self, delay: Duration) -> Drain {
-        let (now, limit) = (Instant::now(), self.control.config.drain.timeout.0);
+        let now = Instant::now();
+        let limit = self.control.config.drain.timeout.0;
         self.shared.enter(Phase::Draining);
         tracing::info!(
             "draining: accepting for {} more, and ending within {}",

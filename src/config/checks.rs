@@ -24,8 +24,9 @@ pub fn not_zero(key: &str, span: Option<Span>) -> Result<(), Fault> {
 }
 
 pub fn check_zone(key: &str, id: &str) -> Result<(), Fault> {
-    match !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
-        true => Ok(()),
-        false => refuse(key, "write the hosted zone's id alone, like Z0123456789ABCDEFGHIJ"),
+    if !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+        Ok(())
+    } else {
+        refuse(key, "write the hosted zone's id alone, like Z0123456789ABCDEFGHIJ")
     }
 }

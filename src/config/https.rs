@@ -53,7 +53,7 @@ impl Acme {
 
     /// The zone for `dns-01`; `None` for `http-01`.
     pub fn zone(&self) -> Option<&str> {
-        self.zone_id.as_deref().filter(|_| self.challenge != Some(Challenge::Http01))
+        if self.challenge == Some(Challenge::Http01) { None } else { self.zone_id.as_deref() }
     }
 
     /// The SSM parameter of the account's key.
@@ -68,26 +68,26 @@ impl Acme {
     pub(super) fn check(&self) -> Result<(), Fault> {
         let wildcard = self.domains.iter().any(|domain| domain.suffix().is_some());
         let is_topic = |arn: &String| matches!(arn.split(':').collect::<Vec<_>>()[..], ["arn", _, "sns", _, _, _]);
-        match () {
-            () if self.domains.is_empty() => Err(Fault::new("`domains` is missing; add it")),
-            () if self.zone_id.is_none()
-                && self.challenge.map_or(wildcard, |challenge| challenge == Challenge::Dns01) =>
-            {
-                Err(Fault::new(
-                    "a wildcard or `dns-01` needs `zone_id`; `challenge: http-01` orders each routed host instead",
-                ))
-            }
-            () if !self.directory().starts_with("https://") || self.directory().parse::<http::Uri>().is_err() => {
-                refuse("directory", "write the CA's https:// URL")
-            }
-            () if self.email.as_ref().is_some_and(|email| !email.contains('@') || email.contains([' ', ','])) => {
-                refuse("email", "write one address, like ops@example.com")
-            }
-            () if self.account_key.is_some() && self.key_parameter().is_none_or(str::is_empty) => {
-                refuse("account_key", "write ssm:/name, or leave it out to keep the key in `state`")
-            }
-            () if !self.notify.iter().all(is_topic) => refuse("notify", "write arn:aws:sns:REGION:ACCOUNT:NAME"),
-            () => self.zone_id.as_deref().map_or(Ok(()), |id| check_zone("zone_id", id)),
+        if self.domains.is_empty() {
+            return Err(Fault::new("`domains` is missing; add it"));
         }
+        if self.zone_id.is_none() && self.challenge.map_or(wildcard, |challenge| challenge == Challenge::Dns01) {
+            return Err(Fault::new(
+                "a wildcard or `dns-01` needs `zone_id`; `challenge: http-01` orders each routed host instead",
+            ));
+        }
+        if !self.directory().starts_with("https://") || self.directory().parse::<http::Uri>().is_err() {
+            return refuse("directory", "write the CA's https:// URL");
+        }
+        if self.email.as_ref().is_some_and(|email| !email.contains('@') || email.contains([' ', ','])) {
+            return refuse("email", "write one address, like ops@example.com");
+        }
+        if self.account_key.is_some() && self.key_parameter().is_none_or(str::is_empty) {
+            return refuse("account_key", "write ssm:/name, or leave it out to keep the key in `state`");
+        }
+        if !self.notify.iter().all(is_topic) {
+            return refuse("notify", "write arn:aws:sns:REGION:ACCOUNT:NAME");
+        }
+        self.zone_id.as_deref().map_or(Ok(()), |id| check_zone("zone_id", id))
     }
 }

@@ -109,9 +109,15 @@ pub struct Launch {
 
 impl Default for Launch {
     fn default() -> Self {
-        let (launch_type, capacity_providers, subnets, security_groups, assign_public_ip) = Default::default();
-        let (execute_command, timeout) = (true, Span::secs(900));
-        Self { launch_type, capacity_providers, subnets, security_groups, assign_public_ip, execute_command, timeout }
+        Self {
+            launch_type: Default::default(),
+            capacity_providers: Default::default(),
+            subnets: Default::default(),
+            security_groups: Default::default(),
+            assign_public_ip: Default::default(),
+            execute_command: true,
+            timeout: Span::secs(900),
+        }
     }
 }
 
@@ -174,7 +180,8 @@ impl Previews {
     }
 
     pub fn parameters(&self) -> Vec<Parameter> {
-        let (name, env) = ("branch".to_owned(), Some("GIT_BRANCH".to_owned()));
+        let name = "branch".to_owned();
+        let env = Some("GIT_BRANCH".to_owned());
         let branch = Some(Parameter { name, env, required: true, ..Parameter::default() });
         let branch = branch.filter(|branch| self.parameters.iter().all(|own| own.name != branch.name));
         self.parameters.iter().cloned().chain(branch).collect()
@@ -329,11 +336,10 @@ impl FromStr for Glob {
         let is_class = |rest: &str| {
             rest.split_once(']').is_some_and(|(it, _)| !it.is_empty() && !it.starts_with('-') && !it.ends_with('-'))
         };
-        let pattern = glob::Pattern::new(&String::from_iter(single)).ok();
-        let pattern = pattern.filter(|_| !text.is_empty() && text.split('[').skip(1).all(is_class));
-        pattern
-            .map(Self)
-            .ok_or_else(|| format!("`{text}` is not a name or a pattern; write it like web, web-* or pr-[0-9]"))
+        match glob::Pattern::new(&String::from_iter(single)) {
+            Ok(pattern) if !text.is_empty() && text.split('[').skip(1).all(is_class) => Ok(Self(pattern)),
+            _ => Err(format!("`{text}` is not a name or a pattern; write it like web, web-* or pr-[0-9]")),
+        }
     }
 }
 

@@ -51,7 +51,8 @@ impl Template {
 
     /// Parses text that may hold line breaks, as a body does.
     pub(super) fn multiline(text: &str) -> Result<Self, String> {
-        let (mut pieces, mut done) = (Vec::new(), 0);
+        let mut pieces = Vec::new();
+        let mut done = 0;
         for found in PLACEHOLDER.captures_iter(text) {
             let mut before = &text[done..found.get_match().start()];
             done = found.get_match().end();

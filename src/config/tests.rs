@@ -21,7 +21,8 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
 
 #[test]
 fn a_file_means_the_same_however_it_was_saved() {
-    let (clean, marked) = (read(FILE).unwrap(), format!("\u{feff}{FILE}"));
+    let clean = read(FILE).unwrap();
+    let marked = format!("\u{feff}{FILE}");
     let cased =
         FILE.replace("upstream", "Upstream").replace("app.example.com", "App.Example.COM.").replace("GET", "get");
     let saved = [

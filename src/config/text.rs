@@ -47,9 +47,8 @@ pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Fault> {
     let (pairs, rest) = bytes.as_chunks::<2>();
-    char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<String, _>>()
-        .ok()
-        .filter(|_| rest.is_empty())
-        .ok_or_else(|| Fault::new("the file is broken UTF-16; save it as UTF-8"))
+    match char::decode_utf16(pairs.iter().copied().map(unit)).collect() {
+        Ok(text) if rest.is_empty() => Ok(text),
+        _ => Err(Fault::new("the file is broken UTF-16; save it as UTF-8")),
+    }
 }

@@ -52,7 +52,8 @@ pub fn config(config: &Config) -> Result<(), Fault> {
             fault
         })?;
     }
-    let (mut names, mut claims) = (HashSet::new(), HashMap::new());
+    let mut names = HashSet::new();
+    let mut claims = HashMap::new();
     for (at, spec) in config.routes.iter().enumerate() {
         let key = format!("routes.{at}");
         route(spec).and_then(|()| targets(spec, config)).map_err(|fault| fault.under(&key))?;

@@ -104,7 +104,9 @@ impl<'a> Reader<'a> {
     }
 
     fn map(&mut self, depth: usize) -> Result<Value, Fault> {
-        let (mut entries, mut merged, mut keys) = (Vec::new(), Vec::new(), HashSet::new());
+        let mut entries = Vec::new();
+        let mut merged = Vec::new();
+        let mut keys = HashSet::new();
         loop {
             let (key, line) = match self.next()? {
                 (Event::MappingEnd, _) => break,
@@ -137,7 +139,9 @@ impl<'a> Reader<'a> {
 
     /// Fills in `${VAR}` and `${VAR:-default}`. `$${` is a literal `${`.
     fn fill(&self, written: &str) -> Result<Text, String> {
-        let (mut text, mut rest, mut origin) = (String::new(), written, Origin::File);
+        let mut text = String::new();
+        let mut rest = written;
+        let mut origin = Origin::File;
         while let Some((before, after)) = rest.split_once("${") {
             if let Some(before) = before.strip_suffix('$') {
                 text.extend([before, "${"]);

@@ -28,16 +28,16 @@ impl AddressFilter {
         let local = ip.is_loopback() || self.own_addresses.contains(&ip);
         let is_own =
             |own: &SocketAddr| own.port() == address.port() && (own.ip() == ip || (own.ip().is_unspecified() && local));
-        match () {
-            () if link_local => Err(format!("{address} is link-local, so it is not used")),
-            () if ip.is_unspecified() || ip.is_multicast() || address.port() == 0 => {
-                Err(format!("{address} is no server's address"))
-            }
-            () if self.own_ports.iter().any(is_own) => {
-                Err(format!("{address} is berthgate's own port, so it is not used"))
-            }
-            () => Ok(SocketAddr::new(ip, address.port())),
+        if link_local {
+            return Err(format!("{address} is link-local, so it is not used"));
         }
+        if ip.is_unspecified() || ip.is_multicast() || address.port() == 0 {
+            return Err(format!("{address} is no server's address"));
+        }
+        if self.own_ports.iter().any(is_own) {
+            return Err(format!("{address} is berthgate's own port, so it is not used"));
+        }
+        Ok(SocketAddr::new(ip, address.port()))
     }
 }
 

@@ -33,23 +33,31 @@ pub struct ServiceCatalog<'a> {
 
 impl<'a> ServiceCatalog<'a> {
     pub fn new(inventory: &'a Inventory) -> Self {
-        let (services, tasks, confirmed, owners) = Default::default();
-        let mut catalog = Self { inventory, services, tasks, confirmed, owners };
+        let mut catalog = Self {
+            inventory,
+            services: Default::default(),
+            tasks: Default::default(),
+            confirmed: Default::default(),
+            owners: Default::default(),
+        };
         for (name, cluster) in &inventory.clusters {
             for (service, description) in &cluster.services {
                 let link = Link::new(name, service);
                 catalog.services.entry(link).or_default().0 = Some(description);
             }
             for task in cluster.tasks.values().filter(|task| !inventory.stopped.contains(&task.id)) {
+                let Some(link) = &task.link else { continue };
                 // One cluster may be configured twice, by name and by ARN.
-                let Some(link) = task.link.as_ref().filter(|_| catalog.tasks.insert(&task.id, task).is_none()) else {
+                if catalog.tasks.insert(&task.id, task).is_some() {
                     continue;
-                };
+                }
                 match catalog.services.get_mut(link) {
                     Some((_, tasks)) => tasks.push(task),
                     None => _ = catalog.services.insert(link.clone(), (None, vec![task])),
                 }
-                if let Some(ip) = task.ip.filter(|_| cluster.fresh) {
+                if let Some(ip) = task.ip
+                    && cluster.fresh
+                {
                     catalog.confirmed.insert(&task.id, task);
                     catalog.owners.entry(ip).or_default().push(task);
                 }
@@ -111,7 +119,8 @@ impl<'a> ServiceCatalog<'a> {
             return;
         }
         for link in &registry.links {
-            let mut service = self.registered(registry, Some(link).filter(|_| registry.links.len() > 1));
+            let only = if registry.links.len() > 1 { Some(link) } else { None };
+            let mut service = self.registered(registry, only);
             if let Some((Some(ecs), _)) = self.services.get(link) {
                 service.description = Description { tags: tags::merge(&ecs.tags, &registry.description.tags), ..**ecs };
             }
@@ -123,7 +132,9 @@ impl<'a> ServiceCatalog<'a> {
                         let differs = |other: &Cow<'_, Task>| {
                             other.id == task.id && other.port.is_some() && other.port != task.port
                         };
-                        task.to_mut().port = task.port.filter(|_| !service.tasks.iter().any(differs));
+                        if service.tasks.iter().any(differs) {
+                            task.to_mut().port = None;
+                        }
                     }
                 }
             }
@@ -160,8 +171,9 @@ impl<'a> ServiceCatalog<'a> {
             let mut task = instance.clone();
             match self.tasks.get(instance.id.as_str()) {
                 Some(ecs) => {
-                    (task.mappings, task.bridged, task.revision) =
-                        (ecs.mappings.clone(), ecs.bridged, ecs.revision.clone())
+                    task.mappings.clone_from(&ecs.mappings);
+                    task.bridged = ecs.bridged;
+                    task.revision.clone_from(&ecs.revision);
                 }
                 // Cloud Map may know a task first. Its siblings' ports are its own, unless they are dynamic.
                 None => task
@@ -172,7 +184,7 @@ impl<'a> ServiceCatalog<'a> {
         });
         let tasks: Vec<Cow<'_, Task>> = tasks.collect();
         let unregistered = |task: &&&Task| tasks.binary_search_by(|listed| listed.id.cmp(&task.id)).is_err();
-        let link = only.or(registry.links.first().filter(|_| registry.links.len() == 1)).cloned();
+        let link = if registry.links.len() == 1 { only.or(registry.links.first()) } else { only }.cloned();
         Service { description: registry.description.clone(), starting: behind.iter().any(unregistered), tasks, link }
     }
 

@@ -48,8 +48,16 @@ pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, key: String) {
     let known = store.inventory().namespaces.remove(&key);
     let mut has_view = known.is_some();
     let namespace = known.map(Arc::unwrap_or_clone).unwrap_or_default();
-    let (identity, listed, described, attributes) = Default::default();
-    let mut watcher = Watcher { aws, store: store.clone(), key, namespace, identity, listed, described, attributes };
+    let mut watcher = Watcher {
+        aws,
+        store: store.clone(),
+        key,
+        namespace,
+        identity: Default::default(),
+        listed: Default::default(),
+        described: Default::default(),
+        attributes: Default::default(),
+    };
     let mut timer = PollTimer::new();
     loop {
         let mut round = Round::default();
@@ -89,7 +97,8 @@ impl Watcher {
 
     async fn identify(&mut self) -> Result<Identity, aws::Error> {
         const ACTION: &str = "servicediscovery:ListNamespaces";
-        let (aws, key) = (&self.aws, self.key.as_str());
+        let aws = &self.aws;
+        let key = self.key.as_str();
         let all = all_pages(ACTION, |token| async move {
             let page =
                 aws.call(ACTION, |aws| aws.cloud_map.list_namespaces().max_results(100).set_next_token(token).send());
@@ -165,11 +174,10 @@ impl Watcher {
         due.sort_by_key(|name| self.described.get(name).copied());
         due.truncate(due.len().saturating_sub(self.described.len()) + self.described.len().div_ceil(TAG_ROUNDS));
         for name in due {
-            let Some(summary) =
-                self.listed.get(&name).filter(|_| !round.throttled() && round.errors.len() <= CALLS_AT_ONCE)
-            else {
-                continue;
-            };
+            if round.throttled() || round.errors.len() > CALLS_AT_ONCE {
+                break;
+            }
+            let Some(summary) = self.listed.get(&name) else { continue };
             let Some((tagged, attributes)) = round.check(self.tags(summary).await) else { continue };
             self.attributes.extend(attributes.map(|attributes| (name.clone(), attributes)));
             if let Some(registry) = self.namespace.services.get_mut(&name) {

@@ -19,7 +19,8 @@ const LONGEST_TTL: Duration = Duration::from_secs(300);
 const PAUSE: Duration = Duration::from_millis(200);
 
 pub async fn watch(store: Arc<InventoryStore>, resolvers: Vec<Server>, server: Server) {
-    let (source, key) = (Source::Name(server.clone()), server.to_string());
+    let source = Source::Name(server.clone());
+    let key = server.to_string();
     let mut failures = 0;
     loop {
         let answer = resolve(&resolvers, &server).await;
@@ -95,8 +96,9 @@ fn resolver(resolvers: &[Server]) -> Result<TokioResolver, NetError> {
 }
 
 fn describe(error: NetError) -> String {
-    match error.is_no_records_found() {
-        true => "there is no such record; check the name".to_owned(),
-        false => format!("{error}; check `resolvers`"),
+    if error.is_no_records_found() {
+        "there is no such record; check the name".to_owned()
+    } else {
+        format!("{error}; check `resolvers`")
     }
 }

@@ -46,8 +46,16 @@ pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, name: String) {
     let known = store.inventory().clusters.remove(&name);
     let mut has_view = known.is_some();
     let cluster = known.map(Arc::unwrap_or_clone).unwrap_or_default();
-    let (described, unknown, found, details_cache) = Default::default();
-    let mut watcher = Watcher { aws, store: store.clone(), name, cluster, described, unknown, found, details_cache };
+    let mut watcher = Watcher {
+        aws,
+        store: store.clone(),
+        name,
+        cluster,
+        described: Default::default(),
+        unknown: Default::default(),
+        found: Default::default(),
+        details_cache: Default::default(),
+    };
     let mut timer = PollTimer::new();
     loop {
         let mut round = Round::default();
@@ -80,7 +88,8 @@ pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, name: String) {
 impl Watcher {
     async fn tasks(&mut self, round: &mut Round) {
         let listed = round.check(list_tasks(&self.aws, &self.name, &DesiredStatus::Running).await);
-        (self.cluster.fresh, round.answered) = (listed.is_some(), listed.is_some());
+        self.cluster.fresh = listed.is_some();
+        round.answered = listed.is_some();
         let Some(mut asked) = listed else { return };
         let ids: BTreeSet<_> = asked.iter().map(|arn| short_name(arn).to_owned()).collect();
         let gone: BTreeSet<_> =
@@ -90,10 +99,7 @@ impl Watcher {
         unlisted.extend(self.found.keys().cloned());
         asked.extend(unlisted.iter().cloned());
         for id in self.describe(&asked, round).await.into_iter().filter(|id| unlisted.contains(id)) {
-            match gone.contains(&id) {
-                true => self.store.stop(&id),
-                false => _ = self.unknown.insert(id, Instant::now()),
-            }
+            if gone.contains(&id) { self.store.stop(&id) } else { _ = self.unknown.insert(id, Instant::now()) }
         }
     }
 
@@ -124,7 +130,8 @@ impl Watcher {
     }
 
     async fn describe_group(&mut self, asked: &[String], round: &mut Round) -> Vec<String> {
-        let (mut described, mut unknown) = (Vec::new(), Vec::new());
+        let mut described = Vec::new();
+        let mut unknown = Vec::new();
         let watches = self.store.watches(&self.name);
         let membership = |task: &_| watches.iter().find_map(|watch| (watch.membership)(task));
         let tags = if watches.is_empty() { None } else { Some(vec![TaskField::Tags]) };
@@ -183,7 +190,8 @@ impl Watcher {
     }
 
     async fn services(&mut self, round: &mut Round) {
-        let (aws, name) = (&self.aws, &self.name);
+        let aws = &self.aws;
+        let name = &self.name;
         let listed = all_pages("ecs:ListServices", |token| async move {
             let page = aws.call("ecs:ListServices", |aws| {
                 aws.ecs.list_services().cluster(name).max_results(100).set_next_token(token).send()

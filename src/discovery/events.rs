@@ -25,9 +25,11 @@ pub struct Listener {
 impl Listener {
     pub fn start(aws: Arc<Aws>, store: Arc<InventoryStore>, events: Events) -> Self {
         let own = Arc::<Mutex<Option<Queue>>>::default();
-        let (client, queue) = (aws.clone(), own.clone());
+        let client = aws.clone();
+        let queue = own.clone();
         let task = tokio::spawn(async move {
-            let (mut pause, mut tidied) = (Duration::ZERO, None);
+            let mut pause = Duration::ZERO;
+            let mut tidied = None;
             loop {
                 let outcome = receive(&client, &store, &events, &queue, &mut tidied).await;
                 problems::outcome(SUBJECT, &outcome);

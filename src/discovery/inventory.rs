@@ -144,11 +144,15 @@ impl Task {
     pub fn address(&self, port: Option<u16>, container: Option<&str>) -> Result<SocketAddr, String> {
         let ip = self.ip.ok_or("a task has no IP address")?;
         let mappings = || self.mappings.iter().filter(|mapping| container.is_none_or(|name| name == mapping.container));
-        if let Some(name) = container.filter(|_| !self.mappings.is_empty() && port.is_none() && mappings().count() == 0)
+        if let Some(name) = container
+            && !self.mappings.is_empty()
+            && port.is_none()
+            && mappings().count() == 0
         {
             return Err(format!("no container `{name}` maps a port; check its name in the task definition"));
         }
-        let port = match (port, self.port.filter(|_| container.is_none() || self.mappings.is_empty())) {
+        let listed = if container.is_none() || self.mappings.is_empty() { self.port } else { None };
+        let port = match (port, listed) {
             (Some(port), _) if !self.bridged => port,
             (Some(port), _) => match mappings().find(|mapping| mapping.port == port) {
                 Some(mapping) => mapping.host_port,

@@ -44,7 +44,8 @@ enum Lookup {
 impl TaskLookups {
     /// Asks about a task, and says whether waiting for it makes sense. Ask again for as long as you wait.
     pub fn ask(&self, cluster: &str, task: &str, starting: bool) -> bool {
-        let (state, now) = (&mut *self.state.lock(), Instant::now());
+        let state = &mut *self.state.lock();
+        let now = Instant::now();
         let key = (cluster.to_owned(), task.to_owned());
         let lookup = match state.lookups.get(&key).filter(|(_, time)| now < *time + REMEMBER) {
             _ if starting => Lookup::Awaited,
@@ -76,7 +77,8 @@ impl TaskLookups {
 
     /// Closes the look-ups of `asked` tasks. `is_new` says which the look-up has found.
     pub(super) fn answer(&self, cluster: &str, asked: &[String], is_new: impl Fn(&str) -> bool) {
-        let (state, now) = (&mut *self.state.lock(), Instant::now());
+        let state = &mut *self.state.lock();
+        let now = Instant::now();
         let mut missed = false;
         for task in asked {
             if let Some(entry @ (Lookup::Unknown, _)) = state.lookups.get_mut(&(cluster.to_owned(), task.clone())) {

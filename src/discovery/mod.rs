@@ -64,7 +64,8 @@ impl Discovery {
         self.store.track(&wanted, config, watches);
         for source in wanted {
             self.loops.entry(source.clone()).or_insert_with(|| {
-                let (aws, store) = (self.aws.clone(), self.store.clone());
+                let aws = self.aws.clone();
+                let store = self.store.clone();
                 let running = match source {
                     Source::Cluster(name) => tokio::spawn(ecs::watch(aws, store, name)),
                     Source::Namespace(name) => tokio::spawn(cloud_map::watch(aws, store, name)),
@@ -85,8 +86,10 @@ fn wanted(config: &Config, watches: &[TaskWatch], inventory: &Inventory) -> BTre
     let named = named.chain(watches.iter().map(|watch| &watch.cluster));
     let mut clusters: BTreeSet<_> = named.chain(&config.discovery.ecs.clusters).collect();
     for (name, namespace) in &inventory.namespaces {
-        let services = namespace.services.values().filter(|_| namespaces.contains(name));
-        for link in services.flat_map(|service| &service.links) {
+        if !namespaces.contains(name) {
+            continue;
+        }
+        for link in namespace.services.values().flat_map(|service| &service.links) {
             if !clusters.iter().any(|known| short_name(known) == link.cluster) {
                 clusters.insert(&link.cluster);
             }

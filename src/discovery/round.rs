@@ -82,7 +82,8 @@ pub async fn all_pages<T, F>(
 where
     F: Future<Output = Result<(Vec<T>, Option<String>), aws::Error>>,
 {
-    let (mut items, mut token) = (Vec::new(), None);
+    let mut items = Vec::new();
+    let mut token = None;
     for _ in 0..2000 {
         let (more, next) = page(token).await?;
         items.extend(more);

@@ -60,7 +60,8 @@ pub async fn persist(
     mut latest: watch::Receiver<Snapshot>,
     is_current: impl Fn() -> bool,
 ) {
-    let (location, mut due) = (object(&state), false);
+    let location = object(&state);
+    let mut due = false;
     loop {
         match tokio::time::timeout(if due { Duration::from_secs(10) } else { RENEW }, latest.changed()).await {
             Ok(Err(_)) => return,

@@ -72,7 +72,8 @@ impl InventoryStore {
     /// `restored` is a snapshot's inventory with its age.
     pub fn new(restored: Option<(Inventory, Duration)>, lookups: &'static TaskLookups) -> Self {
         let (inventory, restored) = restored.unzip();
-        let (inventory, started): (Inventory, _) = (inventory.unwrap_or_default(), Instant::now());
+        let inventory: Inventory = inventory.unwrap_or_default();
+        let started = Instant::now();
         let stops = inventory.stopped.iter().map(|id| (id.clone(), started)).collect();
         Self {
             state: Mutex::new(State { inventory, stops, restored, ..State::default() }),
@@ -88,7 +89,8 @@ impl InventoryStore {
 
     /// Whether there is enough to serve from. `self_sufficient` says that some route needs no source.
     pub fn is_ready(&self, self_sufficient: bool) -> bool {
-        let (state, waited) = (self.state.lock(), self.started.elapsed());
+        let state = self.state.lock();
+        let waited = self.started.elapsed();
         let known = &state.inventory;
         let restored =
             state.restored.is_some() && known.clusters.len() + known.namespaces.len() + known.names.len() > 0;

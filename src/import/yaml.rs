@@ -114,7 +114,8 @@ fn sample(key: &str, value: &Yaml) -> Yaml {
 }
 
 fn write_field((key, value): &(String, Yaml), indent: usize, out: &mut String) {
-    let (head, line) = (format!("{:indent$}{}:", "", scalar(key)), flow(value));
+    let head = format!("{:indent$}{}:", "", scalar(key));
+    let line = flow(value);
     let fits = head.len() + line.len() < WIDTH && (indent > 2 || line.len() == 2);
     match value {
         Yaml::Map(fields) if !fits => {

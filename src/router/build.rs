@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::claims::{self, ResolvedRoute, RouteClaim};
-use super::index::Index;
+use super::index::{Index, PathForm};
 use super::rate_limiter::RateLimiter;
 use super::{Attributes, Extension, Route, Table, Target, TargetChoice, endpoints};
 use crate::config::tags::Tags;
@@ -88,8 +88,8 @@ impl Table {
 
         let routes = &builder.table.routes;
         let restricts_paths = routes.iter().any(|route| route.restricts() && route.spec().path_label() != "/");
-        let (index, lenient) =
-            (Index::new(routes, false), Index::new(if restricts_paths { routes } else { &[] }, true));
+        let index = Index::new(routes, PathForm::Matched);
+        let lenient = Index::new(if restricts_paths { routes } else { &[] }, PathForm::Lenient);
         Table { index, restricts_paths, lenient, parsed, build_time: began.elapsed(), ..builder.table }
     }
 }
@@ -162,7 +162,8 @@ impl Builder<'_> {
 
     fn add_tagged_route(&mut self, resolved: ResolvedRoute, claims: &[RouteClaim<'_>]) {
         let claims: Vec<_> = resolved.claims.iter().map(|at| &claims[*at]).collect();
-        let (name, source) = (claims[0].spec.route.name.as_ref().unwrap_or(&claims[0].name).clone(), claims[0].service);
+        let name = claims[0].spec.route.name.as_ref().unwrap_or(&claims[0].name).clone();
+        let source = claims[0].service;
         let all_zero = claims.iter().all(|claim| claim.spec.weight == Some(0));
         if all_zero {
             let message =
@@ -171,10 +172,11 @@ impl Builder<'_> {
         }
         let targets = claims.iter().map(|claim| {
             let upstream = claim.spec.route.upstream.as_ref().map(|_| claim.name.as_str());
-            let weight = claim.spec.weight.filter(|_| !all_zero).unwrap_or(1);
+            let weight = if all_zero { 1 } else { claim.spec.weight.unwrap_or(1) };
             self.target(&name, &claim.name, &Arc::new(claim.spec.route.clone()), upstream, weight)
         });
-        let (targets, turn) = (targets.collect(), fastrand::u64(..).into());
+        let targets = targets.collect();
+        let turn = fastrand::u64(..).into();
         self.table.routes.push(Arc::new(Route {
             name,
             source: source.to_owned(),

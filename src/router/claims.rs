@@ -47,7 +47,8 @@ impl ParsedTags {
         restored: &BTreeMap<String, Tags>,
     ) -> Self {
         let all = services.iter().map(|(name, service)| {
-            let (tags, before) = (&service.description.tags, self.0.get(name));
+            let tags = &service.description.tags;
+            let before = self.0.get(name);
             let parsed = before.filter(|before| unchanged && before.tags == *tags).cloned().unwrap_or_else(|| {
                 let earlier = before.map_or(restored.get(name), |before| before.good.as_ref());
                 Arc::new(read(tags, earlier, config))
@@ -102,10 +103,9 @@ fn read(tags: &Tags, earlier: Option<&Tags>, config: &Config) -> ServiceTags {
                 (false, true) => " (its routes are closed, since it asks for a login)",
                 (false, false) => " (its last good route stays)",
             };
-            claims
-                .iter_mut()
-                .filter(|_| asked_anew)
-                .for_each(|claim| claim.route.auth = Some(NO_SUCH_LOGIN.to_owned()));
+            if asked_anew {
+                claims.iter_mut().for_each(|claim| claim.route.auth = Some(NO_SUCH_LOGIN.to_owned()));
+            }
             ServiceTags { tags: tags.clone(), fault: Some(format!("{fault}{fate}")), good: earlier.cloned(), claims }
         }
     }
@@ -121,7 +121,8 @@ pub fn resolve(claims: &[RouteClaim<'_>], problems: &mut Vec<Problem>) -> Vec<Re
             match holders.first().map(|oldest| &claims[*oldest]) {
                 _ if holders.last() == Some(&at) => {}
                 Some(oldest) if oldest.spec.weight.is_none() || claim.spec.weight.is_none() => {
-                    let (path, owner) = (claim.spec.route.path_label(), &oldest.name);
+                    let path = claim.spec.route.path_label();
+                    let owner = &oldest.name;
                     let fix = "choose another host or path, or give both a berthgate.weight";
                     problems.push(Problem::new(
                         claim.service,

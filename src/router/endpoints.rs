@@ -83,7 +83,9 @@ fn dialled(spec: &Upstream, inventory: &Inventory, filter: &AddressFilter, fault
 
 pub fn listed(task: &Task, address: SocketAddr) -> Endpoint {
     let Task { id, zone, revision, status, .. } = task;
-    let (task, zone, revision) = (Some(id.clone()), zone.clone(), revision.clone());
+    let task = Some(id.clone());
+    let zone = zone.clone();
+    let revision = revision.clone();
     Endpoint { address, name: None, task, zone, revision, healthy: *status == Status::Healthy }
 }
 

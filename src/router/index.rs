@@ -32,24 +32,31 @@ struct Paths {
     regexes: Vec<(Pattern, usize)>,
     /// The longest first.
     prefixes: Vec<(String, usize)>,
-    lenient: bool,
+    form: PathForm,
+}
+
+/// How the paths that are looked up in an index are spelt: as `path::matched` or as `path::lenient` gives them.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum PathForm {
+    #[default]
+    Matched,
+    Lenient,
 }
 
 impl Index {
-    /// A `lenient` one is for paths in their lenient form.
-    pub fn new(routes: &[Arc<Route>], lenient: bool) -> Self {
+    pub fn new(routes: &[Arc<Route>], form: PathForm) -> Self {
         let mut index = Self::default();
         for (at, route) in routes.iter().enumerate() {
             if let Some(alias) = &route.attributes.alias {
-                index.paths_of(alias).add(route, at, lenient);
+                index.paths_of(alias).add(route, at, form);
                 continue;
             }
             for host in &route.hosts {
                 let key = host.suffix().unwrap_or(host.as_str());
-                index.hosts.entry(key.to_owned()).or_default().add(route, at, lenient);
+                index.hosts.entry(key.to_owned()).or_default().add(route, at, form);
             }
             if route.hosts.is_empty() {
-                index.any_host.add(route, at, lenient);
+                index.any_host.add(route, at, form);
             }
         }
         let plain = |at: &usize| routes[*at].spec().when.is_none();
@@ -95,28 +102,33 @@ impl Route {
     /// Whatever the host, the conditions and the other routes are.
     pub fn matches_path(&self, path: &str) -> bool {
         let mut alone = Paths::default();
-        alone.add(self, 0, false);
+        alone.add(self, 0, PathForm::Matched);
         alone.matching(path).next().is_some()
     }
 }
 
 impl Paths {
-    fn add(&mut self, route: &Route, at: usize, lenient: bool) {
+    fn add(&mut self, route: &Route, at: usize, form: PathForm) {
         let spec = route.spec();
-        let form =
-            |spelt| if lenient { path::lenient(&path::matched(spelt)) } else { path::matched(spelt).into_owned() };
-        self.lenient = lenient;
+        let key = |spelt| match form {
+            PathForm::Matched => path::matched(spelt).into_owned(),
+            PathForm::Lenient => path::lenient(&path::matched(spelt)),
+        };
+        self.form = form;
         match (&spec.path_exact, &spec.path_regex) {
-            (Some(exact), _) => self.exact.entry(form(exact)).or_default().push(at),
-            (_, Some(pattern)) if lenient && route.restricts() => self.regexes.push((pattern.ignoring_case(), at)),
+            (Some(exact), _) => self.exact.entry(key(exact)).or_default().push(at),
+            (_, Some(pattern)) if form == PathForm::Lenient && route.restricts() => {
+                self.regexes.push((pattern.ignoring_case(), at))
+            }
             (_, Some(pattern)) => self.regexes.push((pattern.clone(), at)),
-            _ => self.prefixes.push((form(spec.path.as_deref().unwrap_or("/")), at)),
+            _ => self.prefixes.push((key(spec.path.as_deref().unwrap_or("/")), at)),
         }
     }
 
     fn matching(&self, path: &str) -> impl Iterator<Item = usize> {
         let fits = move |pattern: &Pattern| {
-            pattern.0.is_match(path.as_bytes()) || (self.lenient && pattern.0.is_match(format!("{path}/").as_bytes()))
+            pattern.0.is_match(path.as_bytes())
+                || (self.form == PathForm::Lenient && pattern.0.is_match(format!("{path}/").as_bytes()))
         };
         let regexes = self.regexes.iter().filter(move |(pattern, _)| fits(pattern)).map(|(_, at)| *at);
         let prefixes = self.prefixes.iter().filter(|(prefix, _)| path::is_under(path, prefix)).map(|(_, at)| *at);

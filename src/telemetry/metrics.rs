@@ -31,7 +31,8 @@ impl Page {
     pub fn new<'a>(series: impl Iterator<Item = &'a Series>) -> Self {
         let mut page =
             Self([RETRIES.collect(), AWS_CALLS.collect(), RELOADS.collect(), DROPPED_LINES.collect()].concat());
-        let (mut requests, mut durations) = (Vec::new(), Vec::new());
+        let mut requests = Vec::new();
+        let mut durations = Vec::new();
         for series in series {
             let totals = series.totals();
             let labels = [("route", series.route.as_str()), ("upstream", series.upstream.as_str())];

@@ -67,7 +67,8 @@ impl RelyingParty {
         if !matches!(visit.path, CALLBACK | LOGOUT) || !self.spec.serves(visit.host) {
             return None;
         }
-        let (login, caller) = (self.clone(), self.caller(visit, jar::take(visit, &self.cookie).1));
+        let login = self.clone();
+        let caller = self.caller(visit, jar::take(visit, &self.cookie).1);
         if visit.path == LOGOUT {
             return (protects_route || caller.cookies_sent > 0)
                 .then(|| Verdict::Later(Box::pin(async move { login.log_out(&caller).await.into() })));

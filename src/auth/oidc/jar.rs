@@ -34,10 +34,8 @@ impl Jar {
     pub fn put(&self, name: &str, path: &str, sealed: &str, max_age: u64) -> Option<Vec<String>> {
         let count = Some(sealed.len().div_ceil(PIECE)).filter(|count| *count <= MOST_PIECES)?;
         let pieces = (0..count).map(|at| {
-            let (mark, piece) = (
-                if at == 0 { format!("1.{count}.") } else { String::new() },
-                &sealed[at * PIECE..sealed.len().min((at + 1) * PIECE)],
-            );
+            let mark = if at == 0 { format!("1.{count}.") } else { String::new() };
+            let piece = &sealed[at * PIECE..sealed.len().min((at + 1) * PIECE)];
             format!("{name}.{at}={mark}{piece}; Path={path}; Max-Age={max_age}; {}", self.attributes)
         });
         Some(pieces.collect())

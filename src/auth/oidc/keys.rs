@@ -66,7 +66,8 @@ impl Keys {
 
     /// It opens only for the same `purpose`.
     pub fn seal(&self, purpose: &str, value: &impl Serialize) -> Option<String> {
-        let (mut nonce, mut bytes) = ([0; NONCE_LEN], serde_json::to_vec(value).ok()?);
+        let mut nonce = [0; NONCE_LEN];
+        let mut bytes = serde_json::to_vec(value).ok()?;
         SystemRandom::new().fill(&mut nonce).ok()?;
         self.0[0]
             .sealing
@@ -90,7 +91,9 @@ impl Keys {
     /// A JWT in the ALB's form, which keeps base64's padding.
     pub fn sign(&self, mut header: Value, claims: &impl Serialize) -> Option<String> {
         let key = &self.0[0];
-        (header["typ"], header["alg"], header["kid"]) = ("JWT".into(), "ES256".into(), key.id.as_str().into());
+        header["typ"] = "JWT".into();
+        header["alg"] = "ES256".into();
+        header["kid"] = key.id.as_str().into();
         let signed =
             format!("{}.{}", URL_SAFE.encode(header.to_string()), URL_SAFE.encode(serde_json::to_vec(claims).ok()?));
         let signature = key.signing.sign(&SystemRandom::new(), signed.as_bytes()).ok()?;
@@ -106,7 +109,8 @@ impl Key {
 
     pub fn jwk(&self) -> Value {
         let (x, y) = self.signing.public_key().as_ref()[1..].split_at(32);
-        let (x, y) = (URL_SAFE_NO_PAD.encode(x), URL_SAFE_NO_PAD.encode(y));
+        let x = URL_SAFE_NO_PAD.encode(x);
+        let y = URL_SAFE_NO_PAD.encode(y);
         json!({"kty": "EC", "crv": "P-256", "alg": "ES256", "use": "sig", "kid": self.id, "x": x, "y": y})
     }
 }

@@ -78,7 +78,8 @@ impl Refreshes {
         );
         let id: String = digest(&SHA256, named.as_bytes()).as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
         let shared = {
-            let (mut recent, now) = (self.recent.lock(), unix_seconds());
+            let mut recent = self.recent.lock();
+            let now = unix_seconds();
             let stands = |shared: &SharedOutcome| shared.get().is_none_or(|(_, until)| now < *until);
             if recent.len() % 100 == 0 {
                 recent.retain(|_, shared| stands(shared));

@@ -84,7 +84,8 @@ impl RelyingParty {
     /// `allow` is applied here, at each use, so that a change to it reaches sessions that exist.
     pub fn identity(&self, session: &Session) -> Result<Identity, Answer> {
         identity::admit(self.allow.as_ref(), &session.claims)?;
-        let (expires, signer) = (unix_seconds() + DATA_LIFETIME, self.spec.signer.as_deref().unwrap_or(DEFAULT_SIGNER));
+        let expires = unix_seconds() + DATA_LIFETIME;
+        let signer = self.spec.signer.as_deref().unwrap_or(DEFAULT_SIGNER);
         let header = json!({"iss": self.spec.issuer, "client": self.spec.client_id, "signer": signer, "exp": expires});
         let mut claims = session.claims.clone();
         claims.extend([("exp".to_owned(), expires.into()), ("iss".to_owned(), self.spec.issuer.as_str().into())]);

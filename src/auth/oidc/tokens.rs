@@ -145,7 +145,8 @@ pub async fn redeem(party: &RelyingParty, grant: Grant<'_>) -> Result<Session, A
 
 /// The user's claims in an ID token that was made for this client, and for this login.
 async fn verified(party: &RelyingParty, token: &str, nonce: Option<&str>) -> Result<Claims, Answer> {
-    let (mut claims, client) = (party.provider.verify(token).await?.ok_or(FAILED)?, party.spec.client_id.as_str());
+    let mut claims = party.provider.verify(token).await?.ok_or(FAILED)?;
+    let client = party.spec.client_id.as_str();
     // Further audiences are trusted only in a token that says it was issued to this client.
     let alone = identity::list(&claims, "aud").all(|named| named == client);
     let addressed = identity::list(&claims, "aud").any(|named| named == client)

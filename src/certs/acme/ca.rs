@@ -58,7 +58,8 @@ impl Ca {
         );
         let pair = pair.map_err(|_| "the account key is not a P-256 key")?;
         let (x, y) = pair.public_key().as_ref()[1..].split_at(32);
-        let (x, y) = (URL_SAFE_NO_PAD.encode(x), URL_SAFE_NO_PAD.encode(y));
+        let x = URL_SAFE_NO_PAD.encode(x);
+        let y = URL_SAFE_NO_PAD.encode(y);
         let jwk = format!(r#"{{"crv":"P-256","kty":"EC","x":"{x}","y":"{y}"}}"#);
         self.key = Some(key);
         Ok(URL_SAFE_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, jwk.as_bytes())))
@@ -137,7 +138,8 @@ impl HttpClient for Http {
 /// A window that does not end after its start counts as no answer (RFC 9773, 4.2).
 fn window(info: &Value) -> Option<(i64, i64)> {
     let time = |key: &str| chrono::DateTime::parse_from_rfc3339(info["suggestedWindow"][key].as_str()?).ok();
-    let (start, end) = (time("start")?, time("end")?);
+    let start = time("start")?;
+    let end = time("end")?;
     (start < end).then(|| (start.timestamp(), end.timestamp()))
 }
 
@@ -156,7 +158,8 @@ mod tests {
     #[test]
     fn a_renewal_window_may_be_in_any_zone_and_must_end_after_its_start() {
         let read = |start, end| window(&serde_json::json!({"suggestedWindow": {"start": start, "end": end}}));
-        let (early, late) = ("1970-01-01T02:01:00+02:00", "1970-01-01T00:02:00.5Z");
+        let early = "1970-01-01T02:01:00+02:00";
+        let late = "1970-01-01T00:02:00.5Z";
         assert_eq!(read(early, late), Some((60, 120)));
         assert_eq!([read(late, early), read(late, late)], [None; 2]);
     }

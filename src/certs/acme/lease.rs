@@ -31,7 +31,8 @@ impl Lease {
         if ledger.leased_until > now() || ledger.blocked_until(name).is_some() {
             return Ok(None);
         }
-        (ledger.owner, ledger.leased_until) = (format!("{:032x}", fastrand::u128(..)), now() + LEASE);
+        ledger.owner = format!("{:032x}", fastrand::u128(..));
+        ledger.leased_until = now() + LEASE;
         let won = storage.replace_ledger(&ledger, version.as_ref()).await?;
         Ok(won.then(|| Self { storage: storage.clone(), owner: ledger.owner, writing: Mutex::new(()) }))
     }
@@ -43,9 +44,10 @@ impl Lease {
         let own = ledger.owner == self.owner;
         ledger.leased_until = now() + LEASE;
         let result = change(&mut ledger);
-        match own && self.storage.replace_ledger(&ledger, version.as_ref()).await? {
-            true => Ok(result),
-            false => Err("another replica has taken over the order".to_owned()),
+        if own && self.storage.replace_ledger(&ledger, version.as_ref()).await? {
+            Ok(result)
+        } else {
+            Err("another replica has taken over the order".to_owned())
         }
     }
 

@@ -50,7 +50,8 @@ pub async fn manage(
     state: Location,
     mut wanted: watch::Receiver<Wanted>,
 ) {
-    let (storage, ca) = (Storage::new(aws.clone(), state), Ca::new(&settings));
+    let storage = Storage::new(aws.clone(), state);
+    let ca = Ca::new(&settings);
     let mut manager =
         Manager { aws, cert_store, settings, storage, ca, managed: BTreeMap::new(), problems: Vec::new() };
     // What is in service stays there, even if `state` cannot be read now.
@@ -213,7 +214,9 @@ impl Managed {
 
     fn take(&mut self, certificate: Certificate) {
         self.renew_at = usual_renewal(&certificate);
-        (self.certificate, self.ask_ca_at, self.blocked) = (Some(Arc::new(certificate)), 0, None);
+        self.certificate = Some(Arc::new(certificate));
+        self.ask_ca_at = 0;
+        self.blocked = None;
     }
 }
 

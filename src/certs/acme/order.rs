@@ -68,7 +68,8 @@ async fn open(ca: &Ca, names: &[String], replaces: Option<CertificateIdentifier<
 
 /// An apex and its wildcard prove themselves in the same record.
 async fn proofs(order: &mut Order) -> Result<Proofs, Error> {
-    let (mut proofs, mut authorizations) = (Proofs::new(), order.authorizations());
+    let mut proofs = Proofs::new();
+    let mut authorizations = order.authorizations();
     while let Some(mut authorization) = authorizations.next().await.transpose()? {
         if authorization.status == AuthorizationStatus::Pending {
             let challenge = authorization.challenge(ChallengeType::Dns01).ok_or(Error::Unsupported("dns-01"))?;
@@ -103,7 +104,9 @@ async fn publish(zone: &Zone<'_>, own: &Proofs, wanted: &Proofs) -> Result<(), S
                 changed = edit().await;
             }
         }
-        if let Some(change) = changed.map_err(|error| error.to_string())?.filter(|_| wanted.contains_key(record)) {
+        if let Some(change) = changed.map_err(|error| error.to_string())?
+            && wanted.contains_key(record)
+        {
             zone.served(&change).await.map_err(|error| error.to_string())?;
         }
     }
@@ -133,7 +136,8 @@ async fn complete(order: &mut Order, names: &[String], kind: ChallengeType) -> R
 }
 
 fn signing_request(names: &[String]) -> Result<(rcgen::KeyPair, rcgen::CertificateSigningRequest), rcgen::Error> {
-    let (key, mut parameters) = (crate::certs::new_key()?, rcgen::CertificateParams::new(names)?);
+    let key = crate::certs::new_key()?;
+    let mut parameters = rcgen::CertificateParams::new(names)?;
     // A CA refuses rcgen's default subject, which is none of the names.
     parameters.distinguished_name = rcgen::DistinguishedName::new();
     parameters.serialize_request(&key).map(|request| (key, request))

@@ -36,9 +36,10 @@ impl Storage {
     pub async fn store(&self, name: &str, pem: &str) -> Result<(), String> {
         let location = self.location(name);
         let old = self.read(&location).await?;
-        match self.write(&location, seal(pem).into(), old.as_ref()).await? {
-            true => Ok(()),
-            false => Err(format!("{location} changed while it was written")),
+        if self.write(&location, seal(pem).into(), old.as_ref()).await? {
+            Ok(())
+        } else {
+            Err(format!("{location} changed while it was written"))
         }
     }
 
@@ -98,9 +99,10 @@ fn seal(pem: &str) -> String {
 /// PEM without the header is taken too, so that users can bring their own.
 fn open(bytes: &[u8]) -> Result<&[u8], String> {
     let version = bytes.strip_prefix(HEADER.as_bytes()).and_then(|rest| rest.split(u8::is_ascii_whitespace).next());
-    match version.is_none_or(|version| version == VERSION.as_bytes()) {
-        true => Ok(bytes),
-        false => Err("its format is from a newer berthgate".to_owned()),
+    if version.is_none_or(|version| version == VERSION.as_bytes()) {
+        Ok(bytes)
+    } else {
+        Err("its format is from a newer berthgate".to_owned())
     }
 }
 

@@ -27,11 +27,19 @@ struct Reconciler {
 
 pub async fn reconcile(aws: Arc<Aws>, inventory_store: Arc<InventoryStore>, spec: TaskHosts) {
     let subject = format!("{} records", spec.name());
-    let (addresses, known, orphans) = Default::default();
     let owner = spec.service.as_deref().or(spec.family.as_deref()).unwrap_or_default();
     let mark = OwnerMark::new(format_args!("{}/{}", short_name(&spec.cluster), short_name(owner)));
-    let mut reconciler = Reconciler { aws, spec, mark, addresses, known, orphans };
-    let (mut last, mut changed, mut schedule) = (Vec::new(), Instant::now(), Schedule::default());
+    let mut reconciler = Reconciler {
+        aws,
+        spec,
+        mark,
+        addresses: Default::default(),
+        known: Default::default(),
+        orphans: Default::default(),
+    };
+    let mut last = Vec::new();
+    let mut changed = Instant::now();
+    let mut schedule = Schedule::default();
     loop {
         tokio::time::sleep(TICK).await;
         let sound = inventory_store.is_up_to_date(&Source::Cluster(reconciler.spec.cluster.clone()));
@@ -82,10 +90,14 @@ impl Reconciler {
                 None => taken = Some(ownership::taken(&new[0].name)),
             }
         }
-        let earlier = Some(std::mem::take(&mut self.orphans)).filter(|_| grace_period.is_some()).unwrap_or_default();
+        if grace_period.is_none() {
+            self.orphans = Orphans::default();
+        }
+        let earlier = std::mem::take(&mut self.orphans);
         for (id, sets) in existing {
             let Some((id, own)) = id.zip(self.mark.own(&sets)) else { continue };
-            let (was_known, age) = (self.known.contains(&id), self.orphans.note(id, &earlier));
+            let was_known = self.known.contains(&id);
+            let age = self.orphans.note(id, &earlier);
             if was_known || grace_period.is_some_and(|grace_period| age >= grace_period) {
                 changes.push((own, Vec::new()));
             }

@@ -52,7 +52,8 @@ async fn list(State(manager): WithManager, fields: Fields) -> Response {
 }
 
 async fn describe_all(manager: &Manager, wanted: &[DesiredStatus]) -> Result<Vec<Value>> {
-    let (mut entries, mut tasks) = (Vec::new(), Vec::new());
+    let mut entries = Vec::new();
+    let mut tasks = Vec::new();
     for desired in wanted {
         entries.extend(manager.task_cache.tasks(desired.clone(), Duration::ZERO).await?);
     }
@@ -64,7 +65,8 @@ async fn describe_all(manager: &Manager, wanted: &[DesiredStatus]) -> Result<Vec
 }
 
 async fn describe(manager: &Manager, entry: &Entry) -> Result<Value> {
-    let (task, definition) = (&entry.task, manager.definitions.get(entry.definition()).await);
+    let task = &entry.task;
+    let definition = manager.definitions.get(entry.definition()).await;
     // The definition of a stopped task may have been deleted.
     let definition = if entry.is_stopped() { definition.ok() } else { Some(definition?) };
     let ports: BTreeMap<_, _> =

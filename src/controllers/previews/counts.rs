@@ -67,15 +67,19 @@ impl Counts {
     /// What is not sent stays for the next time.
     pub async fn flush(&self) -> Result<()> {
         let _lock = self.flushing.lock().await;
-        let (unsent, mut outcome) = (Vec::from_iter(self.unsent()), Ok(()));
+        let unsent = Vec::from_iter(self.unsent());
+        let mut outcome = Ok(());
         for batch in unsent.chunks(Counter::BATCH) {
             let sent = COUNTER.add(&self.aws, batch).await;
-            for (name, count) in batch.iter().filter(|_| sent.is_ok()) {
+            if sent.is_err() {
+                outcome = outcome.and(sent);
+                continue;
+            }
+            for (name, count) in batch {
                 let mut state = self.state.lock();
                 state.unsent.entry(name.clone()).and_modify(|it| *it = it.saturating_sub(*count));
                 state.sent.extend((*count > 0).then(|| (name.clone(), (*count, Instant::now()))));
             }
-            outcome = outcome.and(sent);
         }
         problems::outcome("previews counts", &outcome);
         Ok(outcome?)

@@ -58,15 +58,13 @@ impl Fields {
         let Some(name) = self.one("subdomain").map(str::to_ascii_lowercase) else {
             return invalid("subdomain is required");
         };
-        match () {
-            () if name.len() < 2 || !tags::is_valid_name(&name) => {
-                invalid("subdomain must be 2 to 63 of a-z, 0-9, - and the pattern characters *?[]")
-            }
-            () if name.starts_with(|c: char| c.is_ascii_digit() || c == '-') || name.ends_with('-') => {
-                invalid("subdomain cannot start with a digit or a hyphen, or end with a hyphen")
-            }
-            () => name.parse::<Glob>().map(|_| name).or_else(|cause| invalid(format!("subdomain: {cause}"))),
+        if name.len() < 2 || !tags::is_valid_name(&name) {
+            return invalid("subdomain must be 2 to 63 of a-z, 0-9, - and the pattern characters *?[]");
         }
+        if name.starts_with(|c: char| c.is_ascii_digit() || c == '-') || name.ends_with('-') {
+            return invalid("subdomain cannot start with a digit or a hyphen, or end with a hyphen");
+        }
+        name.parse::<Glob>().map(|_| name).or_else(|cause| invalid(format!("subdomain: {cause}")))
     }
 
     fn form(bytes: &[u8]) -> Self {

@@ -101,7 +101,7 @@ impl Manager {
             });
             let overrides = TaskOverride::builder().set_container_overrides(Some(containers.collect())).build();
             let input = shared.clone().task_definition(&definition.arn).overrides(overrides);
-            self.run(input.set_network_configuration(network.clone().filter(|_| definition.awsvpc)))
+            self.run(if definition.awsvpc { input.set_network_configuration(network.clone()) } else { input })
         });
         let outcomes = join_all(runs).await;
         let started: Vec<_> = outcomes.iter().flatten().cloned().collect();
@@ -124,9 +124,11 @@ impl Manager {
 
     async fn run(&self, input: RunTaskInputBuilder) -> Result<Arc<Entry>> {
         // The same token makes a second try harmless.
-        let (input, began) = (input.client_token(format!("{:032x}", fastrand::u128(..))), Instant::now());
+        let input = input.client_token(format!("{:032x}", fastrand::u128(..)));
+        let began = Instant::now();
         let send = |aws: &aws::Clients| {
-            let (input, ecs) = (input.clone(), aws.ecs.clone());
+            let input = input.clone();
+            let ecs = aws.ecs.clone();
             async move { input.send_with(&ecs).await }
         };
         let mut pause = Duration::from_millis(250);

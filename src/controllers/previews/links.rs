@@ -27,7 +27,8 @@ struct Reconciler {
 }
 
 pub async fn reconcile(manager: Arc<Manager>) {
-    let (mut reconciler, mut schedule) = (Reconciler::default(), Schedule::default());
+    let mut reconciler = Reconciler::default();
+    let mut schedule = Schedule::default();
     loop {
         tokio::time::sleep(TICK).await;
         let spec = manager.spec();
@@ -51,7 +52,8 @@ pub async fn reconcile(manager: Arc<Manager>) {
 }
 
 fn wanted(manager: &Manager, links: &Links) -> Wanted {
-    let (inventory, mut wanted) = (manager.inventory_store.inventory(), Wanted::new());
+    let inventory = manager.inventory_store.inventory();
+    let mut wanted = Wanted::new();
     for preview in manager.previews(&inventory).iter().filter(|it| !tags::is_pattern(it.name)) {
         for launch in &preview.launches {
             let mut own = Wanted::new();
@@ -76,12 +78,14 @@ impl Reconciler {
     /// may have undone it.
     async fn pass(&mut self, manager: &Manager, links: &Links, wanted: &Wanted) -> Result<bool, aws::Error> {
         let zone = Zone { aws: &manager.aws, id: &links.zone_id };
-        let (domain, mut existing) = (zone.name().await?, BTreeMap::<_, Vec<_>>::new());
+        let domain = zone.name().await?;
+        let mut existing = BTreeMap::<_, Vec<_>>::new();
         for set in zone.sets_under(&domain).await? {
             existing.entry(set.name.clone()).or_default().push(set);
         }
         let mark = OwnerMark::new(format_args!("previews {}", short_name(manager.spec().cluster())));
-        let (mut changes, mut faults) = (Vec::new(), Vec::new());
+        let mut changes = Vec::new();
+        let mut faults = Vec::new();
         for (short, addresses) in wanted {
             let name = format!("{short}.{domain}");
             let old = existing.remove(&name).unwrap_or_default();

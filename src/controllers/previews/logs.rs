@@ -29,7 +29,8 @@ impl Manager {
             fields.one("tail").filter(|tail| !tail.eq_ignore_ascii_case("all")).map(str::parse::<usize>).transpose();
         let tail =
             tail.or_else(|_| invalid("tail must be a number or `all`"))?.filter(|tail| *tail > 0).unwrap_or(usize::MAX);
-        let (tasks, mut lines) = (self.task_cache.tasks_of(&name).await?, Vec::new());
+        let tasks = self.task_cache.tasks_of(&name).await?;
+        let mut lines = Vec::new();
         if tasks.is_empty() {
             return Err(Error::Failed(format!("subdomain {name} is not found")));
         }

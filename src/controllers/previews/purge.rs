@@ -87,7 +87,9 @@ impl Manager {
         // If this replica cannot write its counts, the others may not have been able to either.
         self.counts.flush().await?;
         let names: Vec<_> = old.iter().map(|tasks| tasks[0].member.name.clone()).collect();
-        let (visits, mut outcome, mut count) = (self.counts.visits(&names, rules.duration).await?, Ok(()), 0);
+        let visits = self.counts.visits(&names, rules.duration).await?;
+        let mut outcome = Ok(());
+        let mut count = 0;
         for (tasks, _) in old.into_iter().zip(visits).filter(|(_, visits)| *visits == 0) {
             tracing::info!("preview {}: it is unused, and is purged", tasks[0].member.name);
             outcome = outcome.and(self.stop(tasks.iter().map(|entry| entry.id()), stop::REQUESTED).await);

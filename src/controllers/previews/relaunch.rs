@@ -28,8 +28,10 @@ const GRACE: u32 = 3;
 pub async fn probe(manager: Arc<Manager>) {
     loop {
         _ = timeout(PROBE_EVERY, manager.changed.notified()).await;
-        let (inventory, config) = (manager.inventory_store.inventory(), manager.config.load_full());
-        let (previews, ports) = (manager.previews(&inventory), routed_ports(&config));
+        let inventory = manager.inventory_store.inventory();
+        let config = manager.config.load_full();
+        let previews = manager.previews(&inventory);
+        let ports = routed_ports(&config);
         let launches = previews.iter().flat_map(|preview| &preview.launches);
         let endpoints = launches.flat_map(|launch| ports.iter().flat_map(|port| launch.endpoints(*port)));
         let endpoints: Vec<_> = endpoints.filter(|(_, address)| manager.filter.check(*address).is_ok()).collect();
@@ -62,8 +64,9 @@ pub async fn finish_relaunches(manager: Arc<Manager>) {
             switched.clear();
             continue;
         }
-        let (inventory, before, mut outcome) =
-            (manager.inventory_store.inventory(), std::mem::take(&mut switched), Ok(()));
+        let inventory = manager.inventory_store.inventory();
+        let before = std::mem::take(&mut switched);
+        let mut outcome = Ok(());
         let previews = manager.previews(&inventory);
         let is_listed = |id| previews.iter().flat_map(|preview| &preview.launches).any(|launch| launch.id == id);
         manager.readiness.lock().finished.retain(|id, _| is_listed(*id));
@@ -87,7 +90,8 @@ pub async fn finish_relaunches(manager: Arc<Manager>) {
 impl Manager {
     /// Looks at a relaunch that does not serve yet.
     async fn check_relaunch(&self, preview: &Preview<'_>, at: usize) -> Result<()> {
-        let (launch, limit) = (&preview.launches[at], self.spec().launch.timeout.0);
+        let launch = &preview.launches[at];
+        let limit = self.spec().launch.timeout.0;
         let mut ended = Vec::new();
         if !launch.whole {
             ended = self.task_cache.tasks(DesiredStatus::Stopped, self.inventory_store.interval()).await?;

@@ -117,7 +117,8 @@ impl TaskCache {
 
     /// By name, and the newest first. The answer is at most `age` old.
     pub async fn tasks(&self, desired: DesiredStatus, age: Duration) -> Result<Entries> {
-        let (asked, changed) = (Instant::now(), *self.changed.lock());
+        let asked = Instant::now();
+        let changed = *self.changed.lock();
         let stopped = desired == DesiredStatus::Stopped;
         let list = &mut *if stopped { &self.stopped } else { &self.running }.lock().await;
         if let Some((_, entries)) =
@@ -178,7 +179,8 @@ impl TaskCache {
     }
 
     async fn describe(&self, ids: &[String]) -> Result<Vec<sdk::Task>> {
-        let (spec, mut tasks) = (self.spec.load_full(), Vec::new());
+        let spec = self.spec.load_full();
+        let mut tasks = Vec::new();
         for batch in ids.chunks(100) {
             let call = self.aws.call("ecs:DescribeTasks", |aws| {
                 aws.ecs

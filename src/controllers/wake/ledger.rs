@@ -91,7 +91,8 @@ mod tests {
 
     #[test]
     fn a_silent_replica_keeps_all_awake_until_it_is_given_up() {
-        let (mut ledger, minute) = (sample(), Duration::from_secs(60));
+        let mut ledger = sample();
+        let minute = Duration::from_secs(60);
         assert!(ledger.is_idle("prod/web", minute, 1_070_000));
         assert!(!ledger.is_idle("prod/web", minute + Duration::from_secs(1), 1_070_000));
         for (now, idle) in [(1_200_000, false), (1_060_000 + GONE, true)] {

@@ -60,7 +60,8 @@ impl Wake {
     /// Takes note of the table that has just gone into service.
     pub fn follow(&self, table: &Table) {
         let has_default = table.config.defaults.plain().1.wake.is_some();
-        let (mut services, mut faults) = (BTreeMap::<_, OnDemandService>::new(), Vec::new());
+        let mut services = BTreeMap::<_, OnDemandService>::new();
+        let mut faults = Vec::new();
         for pool in table.pools.values() {
             match &pool.link {
                 Some(link) if pool.usage().patience().is_some() => {

@@ -42,7 +42,8 @@ impl Reporter {
     pub async fn repeat(reporter: Arc<Mutex<Self>>, mut services: watch::Receiver<OnDemandServices>) {
         let pause = |services: &OnDemandServices| services.values().map(|it| (it.idle / 4).min(LONGEST_PAUSE)).min();
         loop {
-            let (every, started) = (pause(&services.borrow()), tokio::time::Instant::now());
+            let every = pause(&services.borrow());
+            let started = tokio::time::Instant::now();
             match every {
                 Some(every) => reporter.lock().await.report(every).await,
                 None => reporter.lock().await.leave().await,
@@ -67,7 +68,8 @@ impl Reporter {
     async fn report(&mut self, every: Duration) {
         let scaler = self.scaler.clone();
         let Some(state) = &scaler.state else { return };
-        let (now, services) = (now_millis(), self.collect_activity());
+        let now = now_millis();
+        let services = self.collect_activity();
         self.joined = true;
         let names: std::collections::BTreeSet<_> = services.keys().map(Link::to_string).collect();
         let written = Ledger::update(&scaler.aws, state, |ledger| {
@@ -97,7 +99,8 @@ impl Reporter {
 
     /// Takes in what has happened on this replica.
     fn collect_activity(&mut self) -> OnDemandServices {
-        let (services, now) = (self.scaler.services.borrow().clone(), now_millis());
+        let services = self.scaler.services.borrow().clone();
+        let now = now_millis();
         self.services.retain(|link, _| services.contains_key(link));
         for (link, OnDemandService { pools, .. }) in services.iter() {
             let local =
@@ -121,16 +124,22 @@ impl Reporter {
     }
 
     async fn put_to_sleep(&mut self, state: &Location, link: &Link, on_demand: &OnDemandService) -> Result<(), String> {
-        let (scaler, name) = (self.scaler.clone(), link.to_string());
+        let scaler = self.scaler.clone();
+        let name = link.to_string();
         let status = scale::read(&scaler.aws, link).await.map_err(|error| error.to_string())?;
         if status.deploying && status.desired > 0 {
             return Ok(());
         }
         // The count is stored first, so that no crash can lose it.
         let agreed = Ledger::update(&scaler.aws, state, |ledger| {
-            let idle = ledger.is_idle(&name, on_demand.idle, now_millis());
-            let Some(service) = ledger.services.get_mut(&name).filter(|_| idle) else { return false };
-            (service.asleep, service.count) = (true, Some(status.desired).filter(|count| *count > 0).or(service.count));
+            if !ledger.is_idle(&name, on_demand.idle, now_millis()) {
+                return false;
+            }
+            let Some(service) = ledger.services.get_mut(&name) else { return false };
+            service.asleep = true;
+            if status.desired > 0 {
+                service.count = Some(status.desired);
+            }
             true
         });
         let (ledger, agreed) = agreed.await?;

@@ -62,7 +62,8 @@ impl Scaler {
         loop {
             requests.notified().await;
             while scale_ups.try_join_next().is_some() {}
-            let (services, now) = (self.services.borrow().clone(), Instant::now());
+            let services = self.services.borrow().clone();
+            let now = Instant::now();
             for (link, on_demand) in services.iter() {
                 // A request that is still waiting asks again.
                 if on_demand.pools.iter().filter(|pool| pool.usage().take_summons()).count() == 0 {
@@ -76,7 +77,9 @@ impl Scaler {
                 cooldowns.retain(|_, until| now < *until);
                 if !cooldowns.contains_key(link) {
                     cooldowns.insert(link.clone(), now + Duration::from_secs(3600));
-                    let (scaler, link, cooldown) = (self.clone(), link.clone(), RECHECK.min(on_demand.idle));
+                    let scaler = self.clone();
+                    let link = link.clone();
+                    let cooldown = RECHECK.min(on_demand.idle);
                     scale_ups.spawn(async move {
                         let cooldown = if scaler.scale_up(&link).await { cooldown } else { RETRY };
                         scaler.cooldowns.lock().insert(link, Instant::now() + cooldown);

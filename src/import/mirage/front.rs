@@ -19,7 +19,8 @@ pub fn hosts(host: &Key<'_>, domain: &str) -> Result<Fields, String> {
     let undotted = |name: &str| name.strip_prefix('.').unwrap_or(name).to_owned();
     let fallback = undotted(if domain.is_empty() { "local" } else { domain });
     fallback.parse::<Host>().map_err(|cause| format!("--domain: {cause}"))?;
-    let (own_host, own_domain) = (webapi.filled()?, suffix.filled()?);
+    let own_host = webapi.filled()?;
+    let own_domain = suffix.filled()?;
     if own_domain.is_none() && fallback == "local" {
         suffix.harmless("not set, so previews are at NAME.local; if mirage-ecs runs with -domain, give --domain");
     }
@@ -95,9 +96,10 @@ pub fn timeouts(network: &Key<'_>) -> Result<Yaml, String> {
         timeout.harmless(&format!("the variable needs a unit and cannot be 0; for no limit, set it to {LONG}"));
     }
     let unlimited = limit == LONG && written != LONG;
-    timeout.harmless(&match unlimited {
-        true => format!("mirage-ecs had no limit; responses and pauses in bodies now have {LONG}, connecting 3s"),
-        false => format!("mirage-ecs never limited a body; a pause in one may now last {LONG}"),
+    timeout.harmless(&if unlimited {
+        format!("mirage-ecs had no limit; responses and pauses in bodies now have {LONG}, connecting 3s")
+    } else {
+        format!("mirage-ecs never limited a body; a pause in one may now last {LONG}")
     });
     let connect = (!unlimited).then(|| text(&limit));
     Ok(Yaml::Map(given([("connect", connect), ("response", Some(text(limit))), ("idle", Some(text(LONG)))])))

@@ -64,7 +64,8 @@ fn basic(key: &Key<'_>) -> Result<Option<Yaml>, String> {
 
 fn alb(key: &Key<'_>) -> Result<Option<Yaml>, String> {
     let [claim, matchers] = key.keys(["claim", "matchers"])?;
-    let (claim, mut rules) = (claim.filled()?, Vec::new());
+    let claim = claim.filled()?;
+    let mut rules = Vec::new();
     for matcher in matchers.items()? {
         let [exact, suffix] = matcher.keys(["exact", "suffix"])?;
         let test = match (exact.filled()?, suffix.filled()?) {

@@ -85,7 +85,8 @@ fn family(name: &str) -> String {
 
 fn provider(item: &Key<'_>) -> Result<Fields, String> {
     let [name, weight, base] = item.keys(["capacity_provider", "weight", "base"])?;
-    let (weight, base) = (weight.filled()?.map(number), base.filled()?.map(number));
+    let weight = weight.filled()?.map(number);
+    let base = base.filled()?.map(number);
     Ok(given([("name", Some(text(name.required()?))), ("weight", weight), ("base", base)]))
 }
 

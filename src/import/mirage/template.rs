@@ -25,7 +25,9 @@ pub struct Expanded {
 }
 
 pub fn expand(file: &str) -> Result<Expanded, Fault> {
-    let (mut out, mut rest, mut line) = (Expanded::default(), file, 1);
+    let mut out = Expanded::default();
+    let mut rest = file;
+    let mut line = 1;
     if let Some((before, _)) = file.split_once(MARK) {
         return Err(Fault::new("this line holds the noncharacter U+FDD0; remove it").on_line(1 + breaks(before)));
     }

@@ -23,7 +23,9 @@ pub fn rules(scope: &Scope<'_>, notes: &Notes) -> Option<Fields> {
     if scope.blocks().flat_map(Directive::children).any(in_force) {
         return None;
     }
-    let (mut allow, mut deny, mut allowed) = (Vec::new(), Vec::new(), Vec::new());
+    let mut allow = Vec::new();
+    let mut deny = Vec::new();
+    let mut allowed = Vec::new();
     let mut fields = Fields::new();
     for rule in scope.nearest(&["allow", "deny"]) {
         let network = rule.arg(0).parse::<Cidr>().map(|network| network.0.trunc());

@@ -57,8 +57,8 @@ impl Builder<'_> {
             End::Redirect { to, status } => redirect(to, status).into_iter().chain(headers(Vec::new())).collect(),
             End::Return(directive) => {
                 let mut fields = self.answer(state, directive);
-                let kind =
-                    state.scope.get("default_type").filter(|_| directive.args.len() > 1 && fields[0].0 == "respond");
+                let has_body = directive.args.len() > 1 && fields[0].0 == "respond";
+                let kind = if has_body { state.scope.get("default_type") } else { None };
                 let kind =
                     kind.map(|kind| kind.arg(0)).filter(|kind| !lists("text/plain application/octet-stream", kind));
                 fields.extend(headers(kind.map(|kind| field("Content-Type", text(kind))).into_iter().collect()));

@@ -92,9 +92,10 @@ pub fn test(condition: &Directive, facts: &Facts<'_>) -> Test {
             let names = if operator == "=" { value } else { value.trim_matches(['^', '$', '(', ')', '?', ':']) };
             let names = if operator == "~*" { names.to_ascii_uppercase() } else { names.to_owned() };
             let is_method = |name: &str| name.len() > 2 && name.bytes().all(|byte| byte.is_ascii_uppercase());
-            match names.split('|').all(is_method) {
-                true => Test::Request { when: When::methods(names.split('|').map(str::to_owned)), negated },
-                false => Test::Unknown,
+            if names.split('|').all(is_method) {
+                Test::Request { when: When::methods(names.split('|').map(str::to_owned)), negated }
+            } else {
+                Test::Unknown
             }
         }
         ("$scheme", "=") => facts.scheme.map_or(Test::Unknown, |scheme| fixed(scheme == value)),

@@ -15,7 +15,8 @@ pub struct Site {
 }
 
 pub fn sites(front: &Front<'_>, notes: &Notes) -> Vec<Site> {
-    let (mut taken, mut names) = (HashSet::new(), Vec::new());
+    let mut taken = HashSet::new();
+    let mut names = Vec::new();
     for (at, server) in front.servers.iter().enumerate() {
         let mut own = Vec::new();
         for directive in server.block.all("server_name") {

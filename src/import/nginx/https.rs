@@ -31,7 +31,7 @@ pub fn upgrade(server: &Directive) -> Option<Upgrade<'_>> {
         let [location] = server.all("location").collect::<Vec<_>>()[..] else { return None };
         let takes_all =
             location.args == ["/"] && !location.children().iter().any(|it| lists("location internal", &it.name));
-        return redirect(script::steps(location).first().filter(|_| takes_all)?, &names);
+        return if takes_all { redirect(script::steps(location).first()?, &names) } else { None };
     };
     if first.name != "if" {
         return redirect(first, &names);
@@ -41,14 +41,15 @@ pub fn upgrade(server: &Directive) -> Option<Upgrade<'_>> {
     }
     // Certbot writes an `if` for each name, and then `return 404`.
     let (last, tests) = steps.split_last()?;
-    let (mut tested, mut found) = (Vec::new(), None);
+    let mut tested = Vec::new();
+    let mut found = None;
     for test in tests {
         let ["$host", "=", name] = condition::words(test)[..] else { return None };
         found = Some(redirect(script::steps(test).first()?, &[name]).filter(|it| it.is_permanent)?);
         tested.push(name);
     }
     let ends = last.name == "return" && last.args == ["404"] && names.iter().all(|name| tested.contains(name));
-    found.filter(|_| ends).map(|found| Upgrade { is_by_name: true, ..found })
+    if ends { Some(Upgrade { is_by_name: true, ..found? }) } else { None }
 }
 
 /// `names` are the hosts that the step is meant for.

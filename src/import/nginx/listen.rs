@@ -53,7 +53,9 @@ pub fn front<'a>(http: &Scope<'a>, notes: &Notes) -> Option<Front<'a>> {
     for (at, server) in all.iter().enumerate() {
         let why = format!("berthgate's listeners share their routes, and those of {leader} were imported");
         let is_redirected = sockets.values().any(|socket| socket.servers.contains(&at) && redirects(socket));
-        if let Some(upgrade) = upgrades[at].as_ref().filter(|_| is_redirected) {
+        if let Some(upgrade) = &upgrades[at]
+            && is_redirected
+        {
             upgrade.report(notes);
         } else if !main.servers.contains(&at) {
             notes.changes(server.block, &format!("left out with its port; {why}"));
@@ -99,7 +101,8 @@ fn sockets(servers: &[Scope<'_>], notes: &Notes) -> BTreeMap<String, Socket> {
         let listens: Vec<_> = server.block.all("listen").collect();
         let addresses: Vec<_> = listens.iter().copied().filter_map(address).collect();
         for listen in if listens.is_empty() { vec![&implied] } else { listens } {
-            let Some(address) = address(listen).filter(|_| !listen.has("quic")) else {
+            let on_tcp = if listen.has("quic") { None } else { address(listen) };
+            let Some(address) = on_tcp else {
                 notes.changes(listen, "left out; berthgate listens on TCP, at an IP address and port");
                 continue;
             };

@@ -51,7 +51,10 @@ impl Logins {
             notes.changes(basic, "the login is always asked for, even where the variable is `off`");
         }
         let has_rules = !scope.nearest(&["allow", "deny"]).is_empty();
-        if let Some(satisfy) = scope.get("satisfy").filter(|_| has_rules && scope.is("satisfy", "any")) {
+        if let Some(satisfy) = scope.get("satisfy")
+            && has_rules
+            && scope.is("satisfy", "any")
+        {
             notes.changes(satisfy, "a client now needs both an allowed address and the login");
         }
         let file = match users.arg(0) {
@@ -72,7 +75,8 @@ impl Logins {
         if stem.is_empty() || stem == config::OPEN {
             stem = "login".to_owned();
         }
-        let (mut name, mut number) = (stem.clone(), 1);
+        let mut name = stem.clone();
+        let mut number = 1;
         while self.known.iter().any(|(taken, _)| *taken == name) {
             number += 1;
             name = format!("{stem}-{number}");

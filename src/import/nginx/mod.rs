@@ -64,7 +64,8 @@ pub fn import(path: &Path) -> Result<Imported, String> {
 }
 
 fn routing(front: &Front<'_>, mut logins: Logins, notes: &Notes) -> Fields {
-    let (mut upstreams, mut routes) = (Upstreams::default(), Vec::new());
+    let mut upstreams = Upstreams::default();
+    let mut routes = Vec::new();
     let sites = hosts::sites(front, notes);
     let named: Vec<_> = sites.iter().flat_map(|site| site.hosts.clone()).collect();
     for site in &sites {

@@ -68,9 +68,11 @@ fn add(set: &mut Fields, directive: &Directive, value: String, notes: &Notes) {
 }
 
 fn request_headers(state: &State<'_>, module: &str, notes: &Notes) -> Option<(String, Yaml)> {
-    let (mut set, mut remove) = (Fields::new(), Vec::new());
+    let mut set = Fields::new();
+    let mut remove = Vec::new();
     for header in state.scope.nearest(&[&format!("{module}_set_header")]) {
-        let (name, value) = (header.arg(0).to_ascii_lowercase(), header.arg(1));
+        let name = header.arg(0).to_ascii_lowercase();
+        let value = header.arg(1);
         if value == format!("$http_{}", name.replace('-', "_")) {
             if lists("x-forwarded-* forwarded x-amzn-oidc-*", &name) && state.scope.get("set_real_ip_from").is_none() {
                 notes.changes(header, "passed on only from `trusted_proxies`; list the load balancer's network there");

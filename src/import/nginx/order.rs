@@ -58,7 +58,9 @@ struct Level<'a> {
 }
 
 fn level<'a>(scope: &Scope<'a>, base: &str, outer: &[Entry<'a>], notes: &Notes) -> Level<'a> {
-    let (mut found, mut prefixes, mut regexes) = (Level::default(), Vec::new(), Vec::new());
+    let mut found = Level::default();
+    let mut prefixes = Vec::new();
+    let mut regexes = Vec::new();
     for location in scope.block.all("location") {
         let Some(matcher) = matcher(location) else { continue };
         let mut entry = Entry { matcher: matcher.clone(), scope: scope.enter(location), closed: false };
@@ -70,7 +72,8 @@ fn level<'a>(scope: &Scope<'a>, base: &str, outer: &[Entry<'a>], notes: &Notes) 
                     let wider = pattern::widen(&regex);
                     notes
                         .changes(location, &format!("berthgate lacks this regex syntax; `{wider}` is closed with 403"));
-                    (entry.matcher, entry.closed) = (Matcher::Regex(wider), true);
+                    entry.matcher = Matcher::Regex(wider);
+                    entry.closed = true;
                 } else if location.all("location").next().is_some() {
                     notes.changes(location, "closed with 403; locations inside a regex cannot be carried over");
                     entry.closed = true;
@@ -86,8 +89,8 @@ fn level<'a>(scope: &Scope<'a>, base: &str, outer: &[Entry<'a>], notes: &Notes) 
         all.any(|it| it.name == "location" && it.arg(0).starts_with(['~', '^']))
     };
     for (prefix, entry) in &prefixes {
-        let own = regexes.iter().filter(|_| !beats_regexes(entry));
-        let rivals: Vec<_> = own.chain(outer).cloned().collect();
+        let own = if beats_regexes(entry) { &[] } else { &regexes[..] };
+        let rivals: Vec<_> = own.iter().chain(outer).cloned().collect();
         let mut inner = level(&entry.scope, prefix, &rivals, notes);
         inner.late.push(entry.clone());
         found.exact.extend(inner.exact);

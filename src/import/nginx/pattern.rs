@@ -38,7 +38,10 @@ pub fn escape(text: &str) -> String {
 
 /// The characters that are syntax, each with its offset and the number of groups around it.
 fn syntax(regex: &str) -> Vec<(usize, char, usize)> {
-    let (mut found, mut depth, mut in_class, mut chars) = (Vec::new(), 0usize, false, regex.char_indices());
+    let mut found = Vec::new();
+    let mut depth = 0usize;
+    let mut in_class = false;
+    let mut chars = regex.char_indices();
     while let Some((at, c)) = chars.next() {
         match c {
             '\\' => _ = chars.next(),
@@ -60,14 +63,18 @@ fn has_branches(regex: &str) -> bool {
 
 /// Splits off the plain text at the start.
 fn literal(regex: &str) -> (String, &str) {
-    let (mut text, mut rest) = (String::new(), regex);
+    let mut text = String::new();
+    let mut rest = regex;
     loop {
         let mut chars = rest.chars();
         let c = match chars.next() {
             Some('\\') => chars.next().filter(char::is_ascii_punctuation),
             c => c.filter(|c| !".^$*+?()[]{}|".contains(*c)),
         };
-        let Some(c) = c.filter(|_| !chars.as_str().starts_with(['?', '*', '{', '+'])) else { return (text, rest) };
+        let Some(c) = c else { return (text, rest) };
+        if chars.as_str().starts_with(['?', '*', '{', '+']) {
+            return (text, rest);
+        }
         text.push(c);
         rest = chars.as_str();
     }
@@ -76,7 +83,10 @@ fn literal(regex: &str) -> (String, &str) {
 /// What every matching path starts with; in lower case and `true` if case is ignored.
 pub fn start(regex: &str) -> (String, bool) {
     let body = regex.trim_start_matches(ANY_CASE);
-    let text = body.strip_prefix('^').filter(|_| !has_branches(body)).map(|it| literal(it).0).unwrap_or_default();
+    let text = match body.strip_prefix('^') {
+        Some(anchored) if !has_branches(body) => literal(anchored).0,
+        _ => String::new(),
+    };
     if body.len() < regex.len() { (text.to_ascii_lowercase(), true) } else { (text, false) }
 }
 
@@ -117,7 +127,10 @@ pub fn within(prefix: &str, regex: &str) -> Overlap {
     };
     let (escaped, (text, rest)) = (escape(prefix), literal(body.trim_start_matches('^')));
     if syntax(body).iter().any(|(_, c, _)| *c == '^') {
-        let tail = text.strip_prefix(prefix).filter(|_| !has_branches(body));
+        if has_branches(body) {
+            return Overlap::Unknown;
+        }
+        let tail = text.strip_prefix(prefix);
         let regex = |tail| Overlap::Regex(format!("^{escaped}{}", group(&(escape(tail) + rest))));
         return tail.map_or(Overlap::Unknown, regex);
     }
@@ -135,7 +148,9 @@ pub fn within(prefix: &str, regex: &str) -> Overlap {
 
 /// A regex that berthgate accepts, and that matches at least what a PCRE-only one does.
 pub fn widen(regex: &str) -> String {
-    let (mut plain, mut done, marks) = (String::new(), 0, syntax(regex));
+    let mut plain = String::new();
+    let mut done = 0;
+    let marks = syntax(regex);
     let mut marks = marks.iter();
     while let Some((at, _, depth)) = marks.next() {
         if ["(?!", "(?=", "(?<!", "(?<="].iter().any(|look| regex[*at..].starts_with(look)) {

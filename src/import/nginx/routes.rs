@@ -31,8 +31,10 @@ impl Server<'_, '_> {
         let escapes =
             |it: &&Directive| it.name == "break" || (it.name == "rewrite" && (it.has("last") || it.has("break")));
         let answers_all = has("return") && !self.scope.block.descendants().iter().any(escapes);
-        for location in self.scope.block.all("location").filter(|_| answers_all) {
-            notes.harmless(location, "left out; the server's `return` answers first, as in nginx");
+        if answers_all {
+            for location in self.scope.block.all("location") {
+                notes.harmless(location, "left out; the server's `return` answers first, as in nginx");
+            }
         }
         let entries = if answers_all { vec![everything.clone()] } else { order::entries(self.scope, notes) };
         let slashes = slash_redirects(&entries);
@@ -51,7 +53,8 @@ impl Server<'_, '_> {
         }
         arrange(&mut groups);
 
-        let (mut routes, mut claims) = (Vec::new(), HashSet::new());
+        let mut routes = Vec::new();
+        let mut claims = HashSet::new();
         for group in groups {
             let mut remark = Some(group.remark);
             for action in group.actions {
@@ -107,7 +110,8 @@ impl Server<'_, '_> {
         chosen: Option<&'c Directive>,
         entries: &[Entry<'c>],
     ) -> Group<'c> {
-        let (notes, mut variables) = (self.builder.notes, self.variables.clone());
+        let notes = self.builder.notes;
+        let mut variables = self.variables.clone();
         if let (Matcher::Regex(regex), true) = (&entry.matcher, entry.matcher == matcher) {
             script::capture(&mut variables, regex, None);
         }

@@ -104,7 +104,9 @@ impl<'a> Script<'a, '_> {
         if entry.closed {
             return self.ends.push((state, End::Closed));
         }
-        if let Some(internal) = entry.scope.get("internal").filter(|_| state.target.is_none()) {
+        if let Some(internal) = entry.scope.get("internal")
+            && state.target.is_none()
+        {
             self.notes.changes(internal, "closed with 404; X-Accel-Redirect and subrequests cannot reach it either");
             return self.ends.push((state, End::Hidden));
         }
@@ -167,7 +169,8 @@ impl<'a> Script<'a, '_> {
     }
 
     fn rewrite(&mut self, mut state: State<'a>, step: &'a Directive, rest: &[&'a Directive], then: Option<&Entry<'a>>) {
-        let (regex, mut replacement) = (pattern::encode(step.arg(0)), step.arg(1).to_owned());
+        let regex = pattern::encode(step.arg(0));
+        let mut replacement = step.arg(1).to_owned();
         if state.target.is_some() || pattern::compile(&regex).is_none() {
             return self.close(state, step, "it follows another rewrite, or berthgate lacks its regex syntax");
         }

@@ -93,9 +93,10 @@ impl Parser<'_> {
             if depth >= MAX_DEPTH {
                 return Err(directive.says(&format!("blocks nest deeper than the limit of {MAX_DEPTH}")));
             }
-            directive.block = Some(match directive.name.ends_with("_by_lua_block") {
-                true => self.skip_lua(&directive).map(|()| Vec::new())?,
-                false => self.block(Some(&directive), depth + 1)?,
+            directive.block = Some(if directive.name.ends_with("_by_lua_block") {
+                self.skip_lua(&directive).map(|()| Vec::new())?
+            } else {
+                self.block(Some(&directive), depth + 1)?
             });
         }
         Ok(directive)
@@ -103,7 +104,8 @@ impl Parser<'_> {
 
     /// As in nginx, `#`, `}` and quotes are ordinary inside a word, and unknown escapes keep their backslash.
     fn word(&mut self) -> Result<String, String> {
-        let (line, mut word) = (self.line, String::new());
+        let line = self.line;
+        let mut word = String::new();
         let quote = if self.rest.starts_with(['"', '\'']) { self.take() } else { None };
         while let Some(c) = self.rest.chars().next() {
             if quote.is_none() && (is_space(c) || c == ';' || (c == '{' && !word.ends_with('$'))) {

@@ -29,7 +29,8 @@ impl Upstreams {
 }
 
 fn describe(origin: &str, pass: &Directive, state: &State<'_>, notes: &Notes) -> Result<(String, Fields), String> {
-    let (scope, is_grpc) = (&state.scope, pass.name == "grpc_pass");
+    let scope = &state.scope;
+    let is_grpc = pass.name == "grpc_pass";
     let (scheme, authority) = origin.split_once("://").unwrap_or(("", origin));
     let is_tls = scheme == "https" || scheme == "grpcs";
     if authority.starts_with("unix:") || origin.contains('{') {
@@ -110,7 +111,8 @@ fn with_port(address: &str, port: u16) -> String {
 }
 
 fn members(block: &Directive, notes: &Notes) -> Result<Fields, String> {
-    let (mut servers, mut weight) = (Vec::new(), None);
+    let mut servers = Vec::new();
+    let mut weight = None;
     for server in block.all("server") {
         if server.has("down") {
             notes.harmless(server, "left out; it is marked down");

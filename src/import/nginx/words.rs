@@ -25,11 +25,13 @@ pub fn mark_environment(root: &mut Directive) {
     fn mark(directive: &mut Directive, own: &HashSet<String>) {
         for arg in &mut directive.args {
             let marked = VARIABLE.replace_all(arg, |found: &Captures<'_>| {
-                let (name, default) = (name(found), found.get(3).map_or("", |default| default.as_str()));
+                let name = name(found);
+                let default = found.get(3).map_or("", |default| default.as_str());
                 let capitals = name.contains(char::is_uppercase) && !name.contains(char::is_lowercase);
-                match (capitals && !own.contains(name)) || !default.is_empty() {
-                    true => format!("{OPEN}{name}{default}{CLOSE}"),
-                    false => found[0].to_owned(),
+                if (capitals && !own.contains(name)) || !default.is_empty() {
+                    format!("{OPEN}{name}{default}{CLOSE}")
+                } else {
+                    found[0].to_owned()
                 }
             });
             *arg = marked.into_owned();
@@ -81,7 +83,8 @@ impl Variables {
     pub fn fill(&self, word: &str) -> Result<String, String> {
         let word = word.replace("$is_args$args", "?${args}").replace("$is_args$query_string", "?${args}");
         let literal = |text: &str| BRACED.replace_all(text, "{$0}").into_owned();
-        let (mut filled, mut done) = (String::new(), 0);
+        let mut filled = String::new();
+        let mut done = 0;
         for found in VARIABLE.captures_iter(&word) {
             let value = self.0.get(&name(&found).to_ascii_lowercase());
             filled += &literal(&word[done..found.get_match().start()]);

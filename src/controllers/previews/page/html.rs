@@ -34,7 +34,8 @@ pub fn launcher(spec: &Previews) -> String {
 }
 
 fn parameter(parameter: &Parameter) -> String {
-    let (name, default) = (text(&parameter.name), parameter.default.as_deref().unwrap_or_default());
+    let name = text(&parameter.name);
+    let default = parameter.default.as_deref().unwrap_or_default();
     let required = if parameter.required && default.is_empty() { " required" } else { "" };
     let options = parameter.options.iter().map(|option| {
         let selected = if option.value == default { " selected" } else { "" };
@@ -42,9 +43,10 @@ fn parameter(parameter: &Parameter) -> String {
         format!(r#"<option value="{}"{selected}>{label}</option>"#, text(&option.value))
     });
     let blank = if parameter.options.iter().any(|it| it.value == default) { "" } else { "<option></option>" };
-    let control = match parameter.options.is_empty() {
-        true => format!(r#"<input name="{name}" value="{}" maxlength="255"{required}>"#, text(default)),
-        false => format!(r#"<select name="{name}"{required}>{blank}{}</select>"#, options.collect::<String>()),
+    let control = if parameter.options.is_empty() {
+        format!(r#"<input name="{name}" value="{}" maxlength="255"{required}>"#, text(default))
+    } else {
+        format!(r#"<select name="{name}"{required}>{blank}{}</select>"#, options.collect::<String>())
     };
     format!(
         "<label>{name}{control}<small>{}</small></label>\n",
@@ -72,19 +74,23 @@ impl Listing<'_> {
                 .or_default()
                 .push(newest.into_iter().find(|it| has_failed(it)).unwrap_or(&tasks[0]));
         }
-        match by_name.is_empty() {
-            true => r#"<li class="empty">No preview is running.</li>"#.to_owned(),
-            false => by_name.iter().map(|(name, tasks)| self.preview(name, tasks)).collect(),
+        if by_name.is_empty() {
+            r#"<li class="empty">No preview is running.</li>"#.to_owned()
+        } else {
+            by_name.iter().map(|(name, tasks)| self.preview(name, tasks)).collect()
         }
     }
 
     fn preview(&self, name: &str, tasks: &[&Entry]) -> String {
-        let (runs, is_pattern, name) = (!tasks[0].is_stopped(), tags::is_pattern(name), text(name));
-        let (host, port) =
-            (format!("{name}.{}", self.domain), self.port.map(|port| format!(":{port}")).unwrap_or_default());
-        let title = match runs && !is_pattern {
-            true => format!(r#"<a href="//{host}{port}/" target="_blank" rel="noopener">{host}</a>"#),
-            false => host,
+        let runs = !tasks[0].is_stopped();
+        let is_pattern = tags::is_pattern(name);
+        let name = text(name);
+        let host = format!("{name}.{}", self.domain);
+        let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
+        let title = if runs && !is_pattern {
+            format!(r#"<a href="//{host}{port}/" target="_blank" rel="noopener">{host}</a>"#)
+        } else {
+            host
         };
         let actions = format!(
             r#"<a class="view" href="/logs?subdomain={name}&amp;tail=500" data-title="Logs of {name}">Logs</a>
@@ -101,8 +107,8 @@ impl Listing<'_> {
         let (tone, state, step) = self.stage(entry);
         let progress =
             step.map(|step| format!(r#"<progress max="{STEPS}" value="{step}" aria-label="Progress"></progress>"#));
-        let reason =
-            entry.stop_reason().filter(|_| has_failed(entry)).map(|it| format!(r#"<p class="bad">{}</p>"#, text(&it)));
+        let reason = if has_failed(entry) { entry.stop_reason() } else { None };
+        let reason = reason.map(|it| format!(r#"<p class="bad">{}</p>"#, text(&it)));
         let minutes = (since_1970().as_millis() as i64 - entry.member.created).max(0) as u64 / 60_000;
         let age = match minutes {
             0 => "just now".to_owned(),

@@ -60,7 +60,8 @@ async fn list(State(manager): WithManager, headers: HeaderMap) -> Answer<Html<St
     let stopped = manager.task_cache.tasks(DesiredStatus::Stopped, FRESH).await.map_err(as_text)?;
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let port = text("host").rsplit_once(':').and_then(|(_, port)| port.parse().ok());
-    let (inventory, spec) = (manager.inventory_store.inventory(), manager.spec());
+    let inventory = manager.inventory_store.inventory();
+    let spec = manager.spec();
     let listing = html::Listing { previews: manager.previews(&inventory), domain: &spec.domain, port };
     Ok(Html(listing.render(&running, &stopped)))
 }
