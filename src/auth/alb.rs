@@ -28,9 +28,18 @@ pub struct Verifier {
     allow: Option<Allow>,
     cache: CredentialCache,
     /// Points on P-256, by key id. An id never gets another key.
-    keys: parking_lot::Mutex<HashMap<String, Vec<u8>>>,
+    keys: parking_lot::RwLock<HashMap<String, Vec<u8>>>,
     /// When the last fetch found nothing. Anyone can make up an id, so misses are spaced out.
     missed: tokio::sync::Mutex<Option<Instant>>,
+}
+
+/// A token that names our ALB and has not expired. Its signature is still to be checked.
+struct Token {
+    data: String,
+    access_token: Option<String>,
+    key_id: String,
+    claims: Claims,
+    expires: u64,
 }
 
 impl Verifier {
@@ -56,52 +65,63 @@ impl Verifier {
         let text = |name| visit.only(name).and_then(|value| str::from_utf8(value).ok());
         let Some(data) = text("x-amzn-oidc-data") else { return INVALID.into() };
         let access_token = text("x-amzn-oidc-accesstoken");
-        let both = format!("{data}\n{}", access_token.unwrap_or_default());
-        self.cache.get(both.as_bytes()).unwrap_or_else(|| {
-            let verifier = self.clone();
-            let data = data.to_owned();
-            let access_token = access_token.map(str::to_owned);
-            Verdict::Later(Box::pin(async move {
-                match verifier.verify(&data, access_token.as_deref()).await {
-                    Ok((identity, expires)) => verifier.cache.put(both.as_bytes(), identity, expires),
-                    Err(answer) => answer.into(),
-                }
-            }))
-        })
+        let cache_key = format!("{data}\n{}", access_token.unwrap_or_default());
+        if let Some(verdict) = self.cache.get(cache_key.as_bytes()) {
+            return verdict;
+        }
+        let Some(token) = self.parse(data, access_token) else { return INVALID.into() };
+        if let Some(key) = self.cached_key(&token.key_id) {
+            return self.verify(&token, &key, &cache_key).unwrap_or_else(Verdict::from);
+        }
+        let verifier = self.clone();
+        Verdict::Later(Box::pin(async move {
+            let key = verifier.fetch_key(&token.key_id).await;
+            key.and_then(|key| verifier.verify(&token, &key, &cache_key)).unwrap_or_else(Verdict::from)
+        }))
     }
 
-    async fn verify(&self, data: &str, access_token: Option<&str>) -> Result<(Identity, u64), Answer> {
-        let decode = |part: &str| URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok();
+    fn parse(&self, data: &str, access_token: Option<&str>) -> Option<Token> {
         let object = |part: &str| serde_json::from_slice::<Claims>(&decode(part)?).ok();
-        let (signed, signature) = data.rsplit_once('.').ok_or(INVALID)?;
-        let (header, claims) =
-            signed.split_once('.').and_then(|(header, claims)| object(header).zip(object(claims))).ok_or(INVALID)?;
+        let (signed, _) = data.rsplit_once('.')?;
+        let (header, claims) = signed.split_once('.')?;
+        let header = object(header)?;
         // Every ALB of a region has its key at that address, so the signer is what tells ours from a stranger's.
         let ours =
             identity::text(&header, "signer") == Some(&self.signer) && identity::text(&header, "alg") == Some("ES256");
-        let expires = header
-            .get("exp")
-            .and_then(|exp| exp.as_u64())
-            .filter(|exp| ours && unix_seconds() < *exp)
-            .ok_or(INVALID)?;
-        let plain = |id: &&str| {
-            (1..=64).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
-        };
-        let key = self.key(identity::text(&header, "kid").filter(plain).ok_or(INVALID)?).await?;
-        let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key);
-        key.verify(signed.as_bytes(), &decode(signature).ok_or(INVALID)?).map_err(|_| INVALID)?;
-        identity::admit(self.allow.as_ref(), &claims)?;
-        Ok((Identity::new(identity::text(&claims, "sub").unwrap_or_default(), access_token, Some(data))?, expires))
+        let expires = header.get("exp")?.as_u64()?;
+        let key_id = identity::text(&header, "kid")?;
+        let is_plain =
+            (1..=64).contains(&key_id.len()) && key_id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        if !ours || !is_plain || unix_seconds() >= expires {
+            return None;
+        }
+        Some(Token {
+            data: data.to_owned(),
+            access_token: access_token.map(str::to_owned),
+            key_id: key_id.to_owned(),
+            claims: object(claims)?,
+            expires,
+        })
     }
 
-    async fn key(&self, id: &str) -> Result<Vec<u8>, Answer> {
-        let known = || self.keys.lock().get(id).cloned();
-        if let Some(key) = known() {
-            return Ok(key);
-        }
+    fn verify(&self, token: &Token, key: &[u8], cache_key: &str) -> Result<Verdict, Answer> {
+        let (signed, signature) = token.data.rsplit_once('.').ok_or(INVALID)?;
+        let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key);
+        key.verify(signed.as_bytes(), &decode(signature).ok_or(INVALID)?).map_err(|_| INVALID)?;
+        identity::admit(self.allow.as_ref(), &token.claims)?;
+        let subject = identity::text(&token.claims, "sub").unwrap_or_default();
+        let identity = Identity::new(subject, token.access_token.as_deref(), Some(&token.data))?;
+        Ok(self.cache.put(cache_key.as_bytes(), identity, token.expires))
+    }
+
+    fn cached_key(&self, id: &str) -> Option<Vec<u8>> {
+        self.keys.read().get(id).cloned()
+    }
+
+    async fn fetch_key(&self, id: &str) -> Result<Vec<u8>, Answer> {
         let busy = |_| Answer::Unavailable("the load balancer's key cannot be fetched");
         let mut missed = tokio::time::timeout(http::TIMEOUT, self.missed.lock()).await.map_err(busy)?;
-        if let Some(key) = known() {
+        if let Some(key) = self.cached_key(id) {
             return Ok(key);
         }
         tokio::time::sleep_until(missed.map_or_else(Instant::now, |time| time + Duration::from_millis(200)).into())
@@ -116,11 +136,15 @@ impl Verifier {
             .ok()
             .and_then(|der| der.last_chunk::<65>().copied())
             .ok_or(INVALID)?;
-        let mut keys = self.keys.lock();
+        let mut keys = self.keys.write();
         if keys.len() >= 1000 {
             keys.clear();
         }
         keys.insert(id.to_owned(), key.to_vec());
         Ok(key.to_vec())
     }
+}
+
+fn decode(part: &str) -> Option<Vec<u8>> {
+    URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok()
 }

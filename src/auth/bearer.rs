@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::credential_cache::CredentialCache;
-use super::identity::{self, Identity};
-use super::provider::Provider;
+use super::identity::{self, Claims, Identity};
+use super::provider::{Check, Provider};
 use super::{Answer, Verdict, Visit};
 use crate::config::{Allow, Jwt};
 
@@ -32,25 +32,40 @@ impl Bearer {
         let Some(token) = visit.credentials("bearer") else {
             return Answer::Unauthorized("a bearer token is needed", Some(self.challenge.clone())).into();
         };
-        self.cache.get(token.as_bytes()).unwrap_or_else(|| {
-            let bearer = self.clone();
-            let token = token.to_owned();
-            Verdict::Later(Box::pin(async move { bearer.verify(&token).await.unwrap_or_else(Verdict::from) }))
-        })
+        if let Some(verdict) = self.cache.get(token.as_bytes()) {
+            return verdict;
+        }
+        match self.provider.check(token) {
+            Check::Valid(claims) => self.admit(token, &claims).unwrap_or_else(Verdict::from),
+            Check::Invalid => self.invalid().into(),
+            Check::UnknownKey => {
+                let bearer = self.clone();
+                let token = token.to_owned();
+                Verdict::Later(Box::pin(
+                    async move { bearer.fetch_and_admit(&token).await.unwrap_or_else(Verdict::from) },
+                ))
+            }
+        }
     }
 
-    async fn verify(&self, token: &str) -> Result<Verdict, Answer> {
-        let invalid = || {
-            Answer::Unauthorized("the token is not valid", Some(format!("{}, error=\"invalid_token\"", self.challenge)))
-        };
-        let claims = self.provider.verify(token).await?.ok_or_else(invalid)?;
+    async fn fetch_and_admit(&self, token: &str) -> Result<Verdict, Answer> {
+        let claims = self.provider.verify(token).await?.ok_or_else(|| self.invalid())?;
+        self.admit(token, &claims)
+    }
+
+    fn invalid(&self) -> Answer {
+        Answer::Unauthorized("the token is not valid", Some(format!("{}, error=\"invalid_token\"", self.challenge)))
+    }
+
+    /// Judges the claims of a token whose signature is right.
+    fn admit(&self, token: &str, claims: &Claims) -> Result<Verdict, Answer> {
         // Cognito's access tokens have no audience, and name their client instead.
         let addressed = if claims.contains_key("aud") { "aud" } else { "client_id" };
-        if !identity::list(&claims, addressed).any(|named| self.audience.iter().any(|own| own == named)) {
-            return Err(invalid());
+        if !identity::list(claims, addressed).any(|named| self.audience.iter().any(|own| own == named)) {
+            return Err(self.invalid());
         }
-        identity::admit(self.allow.as_ref(), &claims)?;
-        let identity = Identity::new(identity::text(&claims, "sub").unwrap_or_default(), Some(token), None)?;
+        identity::admit(self.allow.as_ref(), claims)?;
+        let identity = Identity::new(identity::text(claims, "sub").unwrap_or_default(), Some(token), None)?;
         Ok(self.cache.put(token.as_bytes(), identity, claims.get("exp").and_then(|exp| exp.as_u64()).unwrap_or(0)))
     }
 }

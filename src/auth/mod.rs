@@ -1,7 +1,8 @@
 //! Logins at the proxy. Everything here fails closed.
 //!
-//! A guard judges a request at once if it has seen its credentials lately. Otherwise it returns work
-//! to be done first, which runs on the control thread, so that it ends even if its client has gone.
+//! A login judges a request on the worker wherever it can: a session cookie, credentials that it has seen lately, and
+//! a token whose key it has. To fetch a key, refresh a session or hash a password, it returns work that runs on the
+//! control thread, so that the work ends even if its client has gone.
 
 mod alb;
 mod answer;
@@ -15,6 +16,8 @@ mod login;
 mod oidc;
 mod provider;
 pub mod signed_cookie;
+#[cfg(test)]
+mod tests;
 mod verdict;
 mod visit;
 

@@ -1,13 +1,15 @@
 //! An OpenID provider's metadata and signing keys, and tokens checked against them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{DecodingKey, Validation};
+use jsonwebtoken::{DecodingKey, Header, Validation};
 use serde::Deserialize;
 use serde_json::Value;
+use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Semaphore};
 
 use super::identity::Claims;
@@ -30,6 +32,17 @@ pub struct Provider {
     key_waiters: Semaphore,
     /// When the last fetch began and ended, and whether it succeeded.
     fetch: Mutex<Option<(Instant, Instant, bool)>>,
+    /// The control thread's runtime, on which stale keys are fetched again, and whether that is under way.
+    control: Handle,
+    refreshing: AtomicBool,
+}
+
+/// What the keys at hand say of a token.
+pub enum Check {
+    Valid(Claims),
+    Invalid,
+    /// Its key must be fetched first.
+    UnknownKey,
 }
 
 pub struct ProviderInfo {
@@ -57,7 +70,30 @@ impl Metadata {
     }
 }
 
+impl ProviderInfo {
+    fn has_key_for(&self, header: &Header) -> bool {
+        self.keys_for(header).next().is_some()
+    }
+
+    fn keys_for(&self, header: &Header) -> impl Iterator<Item = &DecodingKey> {
+        self.keys.iter().filter(|(id, _)| header.kid.is_none() || *id == header.kid).map(|(_, key)| key)
+    }
+
+    /// Checks the signature, the issuer and the times. The audience is the caller's to check.
+    fn verify(&self, token: &str, header: &Header) -> Option<Claims> {
+        let mut validation = Validation::new(header.alg);
+        validation.set_issuer(&[&self.metadata.issuer]);
+        validation.set_required_spec_claims(&["exp", "iss", "sub"]);
+        validation.validate_aud = false;
+        validation.validate_nbf = true;
+        validation.leeway = LEEWAY;
+        let mut keys = self.keys_for(header).filter(|key| key.family() == header.alg.family());
+        keys.find_map(|key| jsonwebtoken::decode(token, key, &validation).ok()).map(|token| token.claims)
+    }
+}
+
 impl Provider {
+    /// Call this on the control thread.
     pub fn new(name: &str, issuer: &str) -> Self {
         Self {
             subject: format!("auth.{name}"),
@@ -65,6 +101,8 @@ impl Provider {
             known: ArcSwapOption::empty(),
             key_waiters: Semaphore::new(200),
             fetch: Mutex::new(None),
+            control: Handle::current(),
+            refreshing: AtomicBool::new(false),
         }
     }
 
@@ -95,34 +133,49 @@ impl Provider {
 
     /// What is known, for use while the provider is down too. Only the first request waits for it.
     pub async fn usable(self: &Arc<Self>) -> Result<Arc<ProviderInfo>, Answer> {
-        let Some(known) = self.known.load_full() else { return self.known(STALE).await.map(|(known, _)| known) };
-        let rested = |last: &Option<(Instant, Instant, bool)>| {
-            last.is_none_or(|(_, ended, _)| ended.elapsed() > 10 * BETWEEN_FETCHES)
-        };
-        if known.fetched.elapsed() > STALE && self.fetch.try_lock().is_ok_and(|last| rested(&last)) {
-            let provider = self.clone();
-            tokio::spawn(async move { provider.known(STALE).await.is_ok() });
+        match self.cached() {
+            Some(known) => Ok(known),
+            None => self.known(STALE).await.map(|(known, _)| known),
         }
-        Ok(known)
     }
 
-    /// Checks the signature, the issuer and the times. The audience is the caller's to check.
+    /// Verifies a token without waiting, so a worker can call it.
+    pub fn check(self: &Arc<Self>, token: &str) -> Check {
+        let Ok(header) = jsonwebtoken::decode_header(token) else { return Check::Invalid };
+        match self.cached() {
+            Some(known) if known.has_key_for(&header) => {
+                known.verify(token, &header).map_or(Check::Invalid, Check::Valid)
+            }
+            _ => Check::UnknownKey,
+        }
+    }
+
+    /// Verifies a token, and first fetches its key if that is not at hand. `None` if it is not valid.
     pub async fn verify(self: &Arc<Self>, token: &str) -> Result<Option<Claims>, Answer> {
         let Ok(header) = jsonwebtoken::decode_header(token) else { return Ok(None) };
         let mut known = self.usable().await?;
-        let is_named = |(id, _): &&(Option<String>, DecodingKey)| header.kid.is_none() || *id == header.kid;
-        if !known.keys.iter().any(|key| is_named(&key)) {
+        if !known.has_key_for(&header) {
             let Ok(_permit) = self.key_waiters.try_acquire() else { return Err(DOWN) };
             known = self.known(Duration::ZERO).await?.0;
         }
-        let mut validation = Validation::new(header.alg);
-        validation.set_issuer(&[&known.metadata.issuer]);
-        validation.set_required_spec_claims(&["exp", "iss", "sub"]);
-        validation.validate_aud = false;
-        validation.validate_nbf = true;
-        validation.leeway = LEEWAY;
-        let mut keys = known.keys.iter().filter(is_named).filter(|(_, key)| key.family() == header.alg.family());
-        Ok(keys.find_map(|(_, key)| jsonwebtoken::decode(token, key, &validation).ok()).map(|token| token.claims))
+        Ok(known.verify(token, &header))
+    }
+
+    /// What was last fetched. If that is stale, the control thread fetches it again for later callers.
+    fn cached(self: &Arc<Self>) -> Option<Arc<ProviderInfo>> {
+        let known = self.known.load_full()?;
+        if known.fetched.elapsed() > STALE && self.may_fetch_again() && !self.refreshing.swap(true, Relaxed) {
+            let provider = self.clone();
+            self.control.spawn(async move {
+                _ = provider.known(STALE).await;
+                provider.refreshing.store(false, Relaxed);
+            });
+        }
+        Some(known)
+    }
+
+    fn may_fetch_again(&self) -> bool {
+        self.fetch.try_lock().is_ok_and(|last| last.is_none_or(|(_, ended, _)| ended.elapsed() > 10 * BETWEEN_FETCHES))
     }
 
     async fn discover(&self) -> Result<ProviderInfo, String> {
