@@ -2,6 +2,7 @@
 
 pub mod aws;
 mod certificate;
+mod names;
 mod on_demand;
 mod sample;
 mod service;
@@ -13,20 +14,19 @@ use anyhow::Context;
 
 use aws::Aws;
 use certificate::Throwaway;
+use names::{CLUSTER, NAMESPACE};
 use on_demand::OnDemand;
 use sample::Sample;
-use service::{RoutedRequest, Service};
+use service::{Service, ServicePlan};
 
-const CLUSTER: &str = "demo";
-const NAMESPACE: &str = "demo.internal";
 const PASSTHROUGH_HOST: &str = "legacy.example.com";
 /// The rest between two deployments, each of which takes about as long again.
 const PAUSE: Duration = Duration::from_secs(10);
 
-static PLANS: [RoutedRequest; 3] = [
-    RoutedRequest { name: "web", tags: &[("host-header", "www.example.com")], tasks: 3, in_cloud_map: true },
-    RoutedRequest { name: "api", tags: &[("host-header", "api.example.com")], tasks: 3, in_cloud_map: false },
-    RoutedRequest {
+static PLANS: [ServicePlan; 3] = [
+    ServicePlan { name: "web", tags: &[("host-header", "www.example.com")], tasks: 3, in_cloud_map: true },
+    ServicePlan { name: "api", tags: &[("host-header", "api.example.com")], tasks: 3, in_cloud_map: false },
+    ServicePlan {
         name: "shop",
         tags: &[("host-header", "shop.example.com"), ("berthgate.methods", "GET HEAD")],
         tasks: 2,

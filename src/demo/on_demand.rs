@@ -5,8 +5,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::CLUSTER;
 use super::aws::{Aws, Behaviour, Definition, Network, Stop};
+use super::names::CLUSTER;
 
 /// Browsers send every name under `localhost` to this machine.
 const SLEEPER_HOST: &str = "reports.localhost";

@@ -6,14 +6,14 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::aws::{Aws, Definition, Network, REGION, Status, Task};
+use super::names::{CLUSTER, NAMESPACE};
 use super::sample::{Sample, brief};
-use super::{CLUSTER, NAMESPACE};
 
 const CONTAINER_PORT: u16 = 8080;
 /// Long enough to follow, and for discovery to see each step.
 const STEP: Duration = Duration::from_millis(1500);
 
-pub(super) struct RoutedRequest {
+pub(super) struct ServicePlan {
     pub name: &'static str,
     pub tags: &'static [(&'static str, &'static str)],
     pub tasks: usize,
@@ -21,7 +21,7 @@ pub(super) struct RoutedRequest {
 }
 
 pub(super) struct Service {
-    plan: &'static RoutedRequest,
+    plan: &'static ServicePlan,
     tasks: Vec<Running>,
 }
 
@@ -31,7 +31,7 @@ struct Running {
 }
 
 impl Service {
-    pub async fn create(aws: &Aws, plan: &'static RoutedRequest) -> std::io::Result<Self> {
+    pub async fn create(aws: &Aws, plan: &'static ServicePlan) -> std::io::Result<Self> {
         aws.put_service(CLUSTER, plan.name, plan.tags);
         if plan.in_cloud_map {
             aws.put_registry(NAMESPACE, plan.name, &[]);

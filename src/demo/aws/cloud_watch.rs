@@ -5,21 +5,13 @@ use std::time::SystemTime;
 
 use chrono::{DateTime, SecondsFormat, Utc};
 
-use super::model::{Account, Pairs};
+use super::model::{Account, Metric, Pairs};
 use super::wire::{Answer, Refusal};
 use super::{Aws, ec2};
 
 pub(super) const VERSION: &str = "2010-08-01";
 const XMLNS: &str = "xmlns=\"http://monitoring.amazonaws.com/doc/2010-08-01/\"";
 const DAY: i64 = 86_400;
-
-/// A metric's identity.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Metric {
-    pub namespace: String,
-    pub name: String,
-    pub dimensions: Pairs,
-}
 
 impl Aws {
     pub fn put_metric(&self, metric: Metric, at: SystemTime, value: f64) {

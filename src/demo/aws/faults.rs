@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::Aws;
 use super::wire::Refusal;
 
 /// A way for calls to go wrong.
@@ -13,54 +12,22 @@ pub enum Fault {
     Error,
     Throttle,
     AccessDenied,
-    /// No answer until [`Aws::heal`].
+    /// No answer until `Aws::heal`.
     Hang,
-}
-
-impl Aws {
-    /// Fails the calls whose name starts with `calls`: `ecs:ListTasks`, `ecs:`, or `""` for all.
-    pub fn fail(&self, calls: &str, fault: Fault) {
-        self.fail_mentioning(calls, "", fault);
-    }
-
-    /// Fails only those whose request holds `text`, such as the batch with one task's id.
-    pub fn fail_mentioning(&self, calls: &str, text: &str, fault: Fault) {
-        self.shared.gate.lock().rules.push(Rule { calls: calls.to_owned(), text: text.to_owned(), fault });
-    }
-
-    /// Ends every fault.
-    pub fn heal(&self) {
-        self.shared.gate.lock().rules.clear();
-    }
-
-    /// How many calls have come whose name starts with `calls`, failed ones included.
-    pub fn calls(&self, calls: &str) -> u64 {
-        self.shared.gate.lock().counts.iter().filter(|(name, _)| name.starts_with(calls)).map(|(_, count)| count).sum()
-    }
-
-    /// How often a cluster's running tasks, or a Cloud Map service's instances, have been listed.
-    pub fn polls(&self, name: &str) -> u64 {
-        self.shared.account.lock().polls.get(name).copied().unwrap_or(0)
-    }
-
-    /// The first calls that broke one of AWS's rules or rate limits, with the reason.
-    pub fn misuses(&self) -> Vec<String> {
-        self.shared.gate.lock().misuses.clone()
-    }
 }
 
 #[derive(Default)]
 pub(super) struct Gate {
-    rules: Vec<Rule>,
-    counts: BTreeMap<String, u64>,
+    pub rules: Vec<Rule>,
+    pub counts: BTreeMap<String, u64>,
     buckets: BTreeMap<&'static str, (f64, Instant)>,
-    misuses: Vec<String>,
+    pub misuses: Vec<String>,
 }
 
-struct Rule {
-    calls: String,
-    text: String,
-    fault: Fault,
+pub(super) struct Rule {
+    pub calls: String,
+    pub text: String,
+    pub fault: Fault,
 }
 
 impl Gate {

@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde_json::{Value, json};
 
 use super::Aws;
-use super::model::Account;
+use super::model::{Account, Event};
 use super::wire::{Answer, Input, Refusal};
 
 pub(super) const STREAM_PREFIX: &str = "ecs";
@@ -14,11 +14,6 @@ const LONGEST_STREAM: usize = 20_000;
 const PAGE_BYTES: usize = 1 << 20;
 /// What each event counts for beside its message.
 const EVENT_BYTES: usize = 26;
-
-pub(super) struct Event {
-    milliseconds: i64,
-    message: String,
-}
 
 pub(super) fn group(family: &str) -> String {
     format!("/ecs/{family}")

@@ -3,12 +3,14 @@
 //! It speaks the real wire protocols and refuses what AWS refuses, so a client that works here
 //! pages, batches and signs as it must there. The demo and the tests steer it through [`Aws`].
 
+mod arn;
 mod cloud_map;
 mod cloud_watch;
 mod control;
 mod ec2;
 mod ecs;
 mod faults;
+mod handle;
 mod launch;
 mod logs;
 mod model;
@@ -17,38 +19,17 @@ mod server;
 mod shapes;
 mod wire;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use tokio::net::TcpListener;
-use tokio::task::JoinHandle;
 
-pub use cloud_watch::Metric;
+pub use arn::REGION;
+use arn::{ACCOUNT, arn};
 pub use faults::Fault;
-pub use model::{Container, Definition, Health, Instance, Network, Status, Stop, Task};
-pub use scheduler::Behaviour;
-
-/// The region in every ARN.
-pub const REGION: &str = "eu-west-1";
-const ACCOUNT: &str = "123456789012";
-
-/// A running stand-in. Dropping it closes the port and ends its tasks.
-///
-/// Calls are named as in IAM, such as `ecs:ListTasks`. The methods that change it panic when they
-/// are given a name that was never added, since that is a mistake in the calling code.
-pub struct Aws {
-    address: SocketAddr,
-    shared: Arc<Shared>,
-    server: JoinHandle<()>,
-    scheduler: JoinHandle<()>,
-}
-
-#[derive(Default)]
-struct Shared {
-    account: Mutex<model::Account>,
-    gate: Mutex<faults::Gate>,
-}
+pub use handle::Aws;
+use handle::Shared;
+pub use model::{Behaviour, Container, Definition, Health, Instance, Metric, Network, Status, Stop, Task};
 
 impl Aws {
     /// Starts an empty account on a free port.
@@ -64,16 +45,4 @@ impl Aws {
     pub fn endpoint(&self) -> String {
         format!("http://{}", self.address)
     }
-}
-
-impl Drop for Aws {
-    fn drop(&mut self) {
-        self.heal();
-        self.server.abort();
-        self.scheduler.abort();
-    }
-}
-
-fn arn(service: &str, resource: &str) -> String {
-    format!("arn:aws:{service}:{REGION}:{ACCOUNT}:{resource}")
 }

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::Value;
 
+use super::REGION;
 use super::wire::short;
-use super::{Behaviour, Metric, REGION, logs};
 
 pub(super) type Pairs = BTreeMap<String, String>;
 
@@ -33,7 +33,7 @@ pub(super) struct Account {
     /// The action and input of each call that changes ECS.
     pub changes: Vec<(String, Value)>,
     /// By group and stream, oldest first.
-    pub logs: BTreeMap<(String, String), Vec<logs::Event>>,
+    pub logs: BTreeMap<(String, String), Vec<Event>>,
     /// Sums, by the first second of their minute.
     pub metrics: BTreeMap<Metric, BTreeMap<i64, f64>>,
     serial: u64,
@@ -348,4 +348,32 @@ impl Instance {
         self.attributes.insert(key.to_owned(), value.to_owned());
         self
     }
+}
+
+/// A metric's identity.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Metric {
+    pub namespace: String,
+    pub name: String,
+    pub dimensions: Pairs,
+}
+
+/// How a family's tasks start. A task that is on its way follows a change.
+#[derive(Debug, Clone, Default)]
+pub struct Behaviour {
+    /// From `RunTask` to RUNNING.
+    pub start: Duration,
+    /// Stay PENDING.
+    pub held: bool,
+    /// Be RUNNING, but refuse connections.
+    pub deaf: bool,
+    /// Stop instead of serving: after RUNNING if there is an exit code, else before.
+    pub end: Option<Stop>,
+    /// Start nothing, and give this reason under `failures`.
+    pub no_capacity: Option<String>,
+}
+
+pub(super) struct Event {
+    pub milliseconds: i64,
+    pub message: String,
 }

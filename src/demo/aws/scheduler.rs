@@ -9,26 +9,11 @@ use tokio::net::TcpSocket;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::model::{Account, Stop, TaskRecord};
+use super::model::{Account, Behaviour, Stop, TaskRecord};
 use super::{Aws, Health, Network, Shared, Status, Task};
 use crate::demo::sample::{Sample, brief, describe};
 
 const TICK: Duration = Duration::from_millis(20);
-
-/// How a family's tasks start. A task that is on its way follows a change.
-#[derive(Debug, Clone, Default)]
-pub struct Behaviour {
-    /// From `RunTask` to RUNNING.
-    pub start: Duration,
-    /// Stay PENDING.
-    pub held: bool,
-    /// Be RUNNING, but refuse connections.
-    pub deaf: bool,
-    /// Stop instead of serving: after RUNNING if there is an exit code, else before.
-    pub end: Option<Stop>,
-    /// Start nothing, and give this reason under `failures`.
-    pub no_capacity: Option<String>,
-}
 
 impl Aws {
     pub fn behave(&self, family: &str, behaviour: Behaviour) {

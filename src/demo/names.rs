@@ -1,0 +1,4 @@
+//! Where the sample services run.
+
+pub const CLUSTER: &str = "demo";
+pub const NAMESPACE: &str = "demo.internal";
