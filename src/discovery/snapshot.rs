@@ -100,4 +100,12 @@ mod tests {
         let task = &stored.snapshot.inventory.clusters["prod"].tasks["0f"];
         assert_eq!(task.address(Some(80), None), Ok("192.0.2.1:32768".parse().unwrap()));
     }
+
+    #[test]
+    fn a_membership_keeps_its_stored_form() {
+        let sample = r#"{"id":"0f","link":null,"ip":null,"port":null,"mappings":[],"bridged":false,"zone":null,"revision":null,"status":"starting","preview":{"name":"shop","launch":[5,7],"size":2,"created":9}}"#;
+        let task: crate::discovery::Task = serde_json::from_str(sample).unwrap();
+        assert_eq!(task.membership.as_ref().unwrap().name, "shop");
+        assert_eq!(serde_json::to_string(&task).unwrap(), sample);
+    }
 }
