@@ -84,7 +84,7 @@ fn apply_rules(
 
 fn choose_target(route: &Arc<Route>, path: &str, request: &Request<'_>, peer: &Peer) -> Matched {
     let target = match &route.attributes.choice {
-        TargetChoice::ByListener(targets) => targets[peer.listener],
+        TargetChoice::PerListener(targets) => targets[peer.listener],
         _ => split::choose(route, request),
     };
     Matched { route: route.clone(), target, groups: regex_groups(route.spec(), path), newer_pool: None }

@@ -60,10 +60,10 @@ impl Table {
                 upstream: Some(name),
                 ..rules
             };
-            builder.add_file_route(&rules, TargetChoice::ByTask(hosts.clone()));
+            builder.add_file_route(&rules, TargetChoice::PerTask(hosts.clone()));
         }
         extensions.iter().for_each(|extension| builder.add_extension(extension));
-        config.routes.iter().for_each(|spec| builder.add_file_route(spec, TargetChoice::ByWeight));
+        config.routes.iter().for_each(|spec| builder.add_file_route(spec, TargetChoice::Weighted));
 
         let services = catalog.tagged(&config.discovery);
         let parsed = self.parsed.next(&services, config, Arc::ptr_eq(&self.config, config), restored);

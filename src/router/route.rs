@@ -37,11 +37,11 @@ pub struct Attributes {
 #[derive(Clone, Default)]
 pub enum TargetChoice {
     #[default]
-    ByWeight,
+    Weighted,
     /// The route takes only the host names of tasks, and sends each to its task.
-    ByTask(TaskHosts),
+    PerTask(TaskHosts),
     /// For each listener in the configuration's order, the position of its target.
-    ByListener(Vec<usize>),
+    PerListener(Vec<usize>),
 }
 
 /// Gives a route the hosts under a domain that have a certain first label.
@@ -85,7 +85,7 @@ impl Route {
     }
 
     pub fn task_hosts(&self) -> Option<&TaskHosts> {
-        if let TargetChoice::ByTask(hosts) = &self.attributes.choice { Some(hosts) } else { None }
+        if let TargetChoice::PerTask(hosts) = &self.attributes.choice { Some(hosts) } else { None }
     }
 
     pub fn pools(&self) -> impl Iterator<Item = &Arc<Pool>> + Clone {

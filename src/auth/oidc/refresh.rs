@@ -81,7 +81,7 @@ impl Refreshes {
             let mut recent = self.recent.lock();
             let now = unix_seconds();
             let stands = |shared: &SharedOutcome| shared.get().is_none_or(|(_, until)| now < *until);
-            if recent.len() % 100 == 0 {
+            if recent.len().is_multiple_of(100) {
                 recent.retain(|_, shared| stands(shared));
             }
             if recent.len() >= MOST_REMEMBERED {

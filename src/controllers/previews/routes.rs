@@ -133,7 +133,7 @@ impl Builder<'_> {
                 cookie.listeners.push(at);
             }
         }
-        Attributes { choice: TargetChoice::ByListener(targets), signed_cookie: Some(cookie), ..Attributes::default() }
+        Attributes { choice: TargetChoice::PerListener(targets), signed_cookie: Some(cookie), ..Attributes::default() }
     }
 
     fn alias(&self, name: &str) -> HostAlias {
