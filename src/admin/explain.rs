@@ -105,8 +105,11 @@ impl Explanation {
             None => "no certificate names this host, so clients will refuse TLS".to_owned(),
         });
         let pools = taken.iter().flat_map(|route| &route.targets).flat_map(|target| &target.pool);
-        let on_demand = pools.clone().filter_map(|pool| pool.usage().patience()).max().map(|patience| {
-            format!("it runs on demand: while no task is ready, a request waits up to {} s for one", patience.as_secs())
+        let on_demand = pools.clone().filter_map(|pool| pool.usage().start_timeout()).max().map(|start_timeout| {
+            format!(
+                "it runs on demand: while no task is ready, a request waits up to {} s for one",
+                start_timeout.as_secs()
+            )
         });
         Ok(Self {
             route: taken.map(|route| view::Route::new(route)),

@@ -18,7 +18,7 @@ pub fn page(Admin { shared, inventory_store }: &Admin) -> String {
         State::ALL.map(|state| ([pool.name.as_str(), state.as_str()], count(state)))
     });
     page.gauge("berthgate_backends", "Backends of an upstream.", ["upstream", "state"], backends);
-    let on_demand = table.pools.values().filter(|pool| pool.usage().patience().is_some());
+    let on_demand = table.pools.values().filter(|pool| pool.usage().start_timeout().is_some());
     let asleep = on_demand.map(|pool| ([pool.name.as_str()], f64::from(u8::from(pool.is_asleep()))));
     page.gauge(
         "berthgate_upstream_asleep",

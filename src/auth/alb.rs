@@ -15,7 +15,7 @@ use rustls::pki_types::pem::PemObject;
 
 use super::credential_cache::CredentialCache;
 use super::identity::{self, Claims, Identity};
-use super::{Answer, Verdict, Visit, http};
+use super::{Answer, AuthRequest, Verdict, http};
 use crate::config::{Alb, Allow};
 use crate::telemetry::{problems, unix_seconds};
 
@@ -61,8 +61,8 @@ impl Verifier {
         }
     }
 
-    pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {
-        let text = |name| visit.only(name).and_then(|value| str::from_utf8(value).ok());
+    pub fn authenticate(self: &Arc<Self>, request: &AuthRequest<'_>) -> Verdict {
+        let text = |name| request.only(name).and_then(|value| str::from_utf8(value).ok());
         let Some(data) = text("x-amzn-oidc-data") else { return INVALID.into() };
         let access_token = text("x-amzn-oidc-accesstoken");
         let cache_key = format!("{data}\n{}", access_token.unwrap_or_default());

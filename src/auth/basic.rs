@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 
 use super::credential_cache::CredentialCache;
 use super::identity::Identity;
-use super::{Answer, Verdict, Visit};
+use super::{Answer, AuthRequest, Verdict};
 use crate::config::{Basic, Secret, text};
 use crate::telemetry::problems;
 
@@ -31,8 +31,8 @@ impl Users {
         Self { name: name.to_owned(), spec: spec.clone(), cache: CredentialCache::default() }
     }
 
-    pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {
-        let login = visit.credentials("basic").and_then(|login| STANDARD.decode(login).ok());
+    pub fn authenticate(self: &Arc<Self>, request: &AuthRequest<'_>) -> Verdict {
+        let login = request.credentials("basic").and_then(|login| STANDARD.decode(login).ok());
         let Some(login) = login.filter(|login| login.len() <= LONGEST_LOGIN) else { return self.refusal().into() };
         // A digest, so that neither memory nor the time of a look-up holds the password.
         let key = digest(&SHA256, &login);

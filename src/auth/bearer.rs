@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::credential_cache::CredentialCache;
 use super::identity::{self, Claims, Identity};
 use super::provider::{Check, Provider};
-use super::{Answer, Verdict, Visit};
+use super::{Answer, AuthRequest, Verdict};
 use crate::config::{Allow, Jwt};
 
 pub struct Bearer {
@@ -28,8 +28,8 @@ impl Bearer {
         }
     }
 
-    pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {
-        let Some(token) = visit.credentials("bearer") else {
+    pub fn authenticate(self: &Arc<Self>, request: &AuthRequest<'_>) -> Verdict {
+        let Some(token) = request.credentials("bearer") else {
             return Answer::Unauthorized("a bearer token is needed", Some(self.challenge.clone())).into();
         };
         if let Some(verdict) = self.cache.get(token.as_bytes()) {

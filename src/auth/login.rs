@@ -7,7 +7,7 @@ use ring::digest::{SHA256, digest};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
-use super::{Answer, Verdict, Visit, alb, basic, bearer, jwt, oidc};
+use super::{Answer, AuthRequest, Verdict, alb, basic, bearer, jwt, oidc};
 use crate::aws::Aws;
 use crate::config::{Auth, Config};
 
@@ -16,9 +16,9 @@ const MOST_WAITING: usize = 1000;
 
 /// The logins of one configuration, by name.
 #[derive(Default)]
-pub struct Guards(BTreeMap<String, Arc<Guard>>);
+pub struct Logins(BTreeMap<String, Arc<Login>>);
 
-pub struct Guard {
+pub struct Login {
     spec: Auth,
     kind: Kind,
     control: Handle,
@@ -32,15 +32,15 @@ enum Kind {
     Basic(Arc<basic::Users>),
     /// The digest of the value, so that comparing takes a time that says nothing about it.
     Token(Vec<u8>),
-    Any(Vec<Arc<Guard>>),
+    Any(Vec<Arc<Login>>),
 }
 
-impl Guards {
+impl Logins {
     /// A login whose settings are unchanged keeps its keys and caches. The secrets must have been fetched.
     pub fn next(&self, config: &Config, aws: &Arc<Aws>) -> Self {
         jwt::install();
         let plain = config.auth.iter().filter(|(_, spec)| spec.any.is_none()).filter_map(|(name, spec)| {
-            if let Some(same) = self.0.get(name).filter(|guard| guard.spec == *spec) {
+            if let Some(same) = self.0.get(name).filter(|login| login.spec == *spec) {
                 return Some((name.clone(), same.clone()));
             }
             let allow = spec.allow.clone();
@@ -54,65 +54,67 @@ impl Guards {
                 Auth { basic: Some(it), .. } => Kind::Basic(Arc::new(basic::Users::new(name, it))),
                 _ => Kind::Token(digest(&SHA256, spec.token.as_ref()?.value.reveal()?.as_bytes()).as_ref().to_vec()),
             };
-            Some((name.clone(), Guard::new(spec, kind)))
+            Some((name.clone(), Login::new(spec, kind)))
         });
-        let mut guards: BTreeMap<_, _> = plain.collect();
+        let mut logins: BTreeMap<_, _> = plain.collect();
         for (name, spec) in &config.auth {
             let Some(members) = &spec.any else { continue };
-            let members = members.iter().filter_map(|member| guards.get(member).cloned()).collect();
-            guards.insert(name.clone(), Guard::new(spec, Kind::Any(members)));
+            let members = members.iter().filter_map(|member| logins.get(member).cloned()).collect();
+            logins.insert(name.clone(), Login::new(spec, Kind::Any(members)));
         }
-        Self(guards)
+        Self(logins)
     }
 
-    pub fn get(&self, name: &str) -> Option<&Arc<Guard>> {
+    pub fn get(&self, name: &str) -> Option<&Arc<Login>> {
         self.0.get(name)
     }
 
     /// Serves the paths that belong to a login rather than to a route. `route` names the route's own login.
-    pub fn own_path(&self, visit: &Visit<'_>, route: Option<&str>) -> Option<(Arc<Guard>, Verdict)> {
-        let logins = || {
-            self.0.iter().filter_map(|(name, guard)| {
-                if let Kind::Oidc(login) = &guard.kind { Some((name, guard, &login.party)) } else { None }
+    pub fn own_path(&self, request: &AuthRequest<'_>, route: Option<&str>) -> Option<(Arc<Login>, Verdict)> {
+        let parties = || {
+            self.0.iter().filter_map(|(name, login)| {
+                if let Kind::Oidc(oidc) = &login.kind { Some((name, login, &oidc.party)) } else { None }
             })
         };
-        if let Some(rest) = visit.path.strip_prefix(oidc::WELL_KNOWN) {
-            let answer = oidc::published(rest, logins().map(|(_, _, login)| &**login)).unwrap_or(Answer::NotFound);
-            return Some((logins().next()?.1.clone(), answer.into()));
+        if let Some(rest) = request.path.strip_prefix(oidc::WELL_KNOWN) {
+            let answer = oidc::published(rest, parties().map(|(_, _, party)| &**party)).unwrap_or(Answer::NotFound);
+            return Some((parties().next()?.1.clone(), answer.into()));
         }
         let members = route.and_then(|route| self.0.get(route)?.spec.any.as_ref());
         let is_own = |name: &String| Some(name.as_str()) == route || members.is_some_and(|names| names.contains(name));
-        let mut own = logins().filter(|(name, ..)| is_own(name));
-        let claimed = own
-            .clone()
-            .chain(logins())
-            .find_map(|(name, guard, login)| Some((guard.clone(), guard.detach(login.own_path(visit, is_own(name))?))));
-        if claimed.is_some() || visit.path != oidc::CALLBACK {
+        let mut own = parties().filter(|(name, ..)| is_own(name));
+        let claimed = own.clone().chain(parties()).find_map(|(name, login, party)| {
+            Some((login.clone(), login.detach(party.own_path(request, is_own(name))?)))
+        });
+        if claimed.is_some() || request.path != oidc::CALLBACK {
             return claimed;
         }
         // A login that began here would only return here.
-        own.next().map(|(_, guard, _)| (guard.clone(), oidc::FAILED.into()))
+        own.next().map(|(_, login, _)| (login.clone(), oidc::FAILED.into()))
     }
 }
 
-impl Guard {
+impl Login {
     fn new(spec: &Auth, kind: Kind) -> Arc<Self> {
         let permits = Arc::new(Semaphore::new(MOST_WAITING));
         Arc::new(Self { spec: spec.clone(), kind, control: Handle::current(), permits })
     }
 
-    pub fn judge(&self, visit: &Visit<'_>) -> Verdict {
+    pub fn authenticate(&self, request: &AuthRequest<'_>) -> Verdict {
         self.detach(match &self.kind {
-            Kind::Oidc(login) => login.judge(visit),
-            Kind::Bearer(bearer) => bearer.judge(visit),
-            Kind::Alb(verifier) => verifier.judge(visit),
-            Kind::Basic(users) => users.judge(visit),
-            Kind::Any(members) => first_pass(members.iter().map(|member| member.judge(visit))),
-            Kind::Token(expected) => match self.spec.token.as_ref().and_then(|token| visit.only(token.header.as_str()))
-            {
-                Some(sent) if digest(&SHA256, sent).as_ref() == expected => Verdict::Pass(Arc::default(), Vec::new()),
-                _ => Answer::Unauthorized("the token is missing or wrong", None).into(),
-            },
+            Kind::Oidc(oidc) => oidc.authenticate(request),
+            Kind::Bearer(bearer) => bearer.authenticate(request),
+            Kind::Alb(verifier) => verifier.authenticate(request),
+            Kind::Basic(users) => users.authenticate(request),
+            Kind::Any(members) => first_pass(members.iter().map(|member| member.authenticate(request))),
+            Kind::Token(expected) => {
+                match self.spec.token.as_ref().and_then(|token| request.only(token.header.as_str())) {
+                    Some(sent) if digest(&SHA256, sent).as_ref() == expected => {
+                        Verdict::Pass(Arc::default(), Vec::new())
+                    }
+                    _ => Answer::Unauthorized("the token is missing or wrong", None).into(),
+                }
+            }
         })
     }
 

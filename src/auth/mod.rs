@@ -15,15 +15,15 @@ mod jwt;
 mod login;
 mod oidc;
 mod provider;
+mod request;
 pub mod signed_cookie;
 #[cfg(test)]
 mod tests;
 mod verdict;
-mod visit;
 
 pub use answer::Answer;
 pub use identity::Identity;
-pub use login::{Guard, Guards};
+pub use login::{Login, Logins};
 pub use oidc::COOKIE_PREFIX;
+pub use request::AuthRequest;
 pub use verdict::{Verdict, Work};
-pub use visit::Visit;

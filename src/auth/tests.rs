@@ -10,7 +10,7 @@ use ring::rand::SystemRandom;
 use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use serde_json::json;
 
-use super::{Answer, Guard, Guards, Verdict, Visit};
+use super::{Answer, AuthRequest, Login, Logins, Verdict};
 use crate::config::{self, Overrides, Scheme};
 use crate::telemetry::unix_seconds;
 
@@ -20,40 +20,41 @@ const SIGNER: &str = "arn:aws:elasticloadbalancing:eu-west-1:111122223333:loadba
 async fn a_bearer_token_waits_only_for_an_unknown_key() {
     let issuer = Issuer::start().await;
     let login = login(&format!("jwt: {{issuer: '{}', audience: [api]}}", issuer.url));
-    waits_only_for_an_unknown_key(&issuer, |token| judge(&login, "authorization", &format!("Bearer {token}"))).await;
+    waits_only_for_an_unknown_key(&issuer, |token| authenticate(&login, "authorization", &format!("Bearer {token}")))
+        .await;
 }
 
 #[tokio::test]
 async fn an_albs_token_waits_only_for_an_unknown_key() {
     let issuer = Issuer::start().await;
     let login = login(&format!("alb: {{signer: '{SIGNER}', keys_url: '{}'}}", issuer.url));
-    waits_only_for_an_unknown_key(&issuer, |token| judge(&login, "x-amzn-oidc-data", token)).await;
+    waits_only_for_an_unknown_key(&issuer, |token| authenticate(&login, "x-amzn-oidc-data", token)).await;
 }
 
-async fn waits_only_for_an_unknown_key(issuer: &Issuer, judge: impl Fn(&str) -> Verdict) {
-    let Verdict::Later(fetch) = judge(&issuer.token("one", "ann")) else { panic!("no key is known yet") };
+async fn waits_only_for_an_unknown_key(issuer: &Issuer, authenticate: impl Fn(&str) -> Verdict) {
+    let Verdict::Later(fetch) = authenticate(&issuer.token("one", "ann")) else { panic!("no key is known yet") };
     assert_eq!(subject(fetch.await).as_deref(), Some("ann"));
 
     let second = issuer.token("one", "bob");
-    assert_eq!(subject(judge(&second)).as_deref(), Some("bob"));
+    assert_eq!(subject(authenticate(&second)).as_deref(), Some("bob"));
 
     let third = issuer.token("one", "eve");
     let forged = format!("{}.{}", third.rsplit_once('.').unwrap().0, second.rsplit_once('.').unwrap().1);
-    assert!(matches!(judge(&forged), Verdict::Answer(Answer::Unauthorized(..))));
+    assert!(matches!(authenticate(&forged), Verdict::Answer(Answer::Unauthorized(..))));
 
-    let Verdict::Later(fetch) = judge(&issuer.token("two", "bob")) else { panic!("this key is not known") };
+    let Verdict::Later(fetch) = authenticate(&issuer.token("two", "bob")) else { panic!("this key is not known") };
     assert!(matches!(fetch.await, Verdict::Answer(Answer::Unauthorized(..))));
 }
 
-fn login(yaml: &str) -> Arc<Guard> {
+fn login(yaml: &str) -> Arc<Login> {
     let config =
         config::load(format!("auth: {{main: {{{yaml}}}}}").as_bytes(), &Overrides::default(), &|_| None).unwrap();
-    Guards::default().next(&config, &Arc::default()).get("main").unwrap().clone()
+    Logins::default().next(&config, &Arc::default()).get("main").unwrap().clone()
 }
 
-fn judge(login: &Guard, name: &str, value: &str) -> Verdict {
+fn authenticate(login: &Login, name: &str, value: &str) -> Verdict {
     let headers = &[httparse::Header { name, value: value.as_bytes() }];
-    login.judge(&Visit {
+    login.authenticate(&AuthRequest {
         method: "GET",
         scheme: Scheme::Https,
         authority: "a.test",

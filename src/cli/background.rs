@@ -41,7 +41,7 @@ impl BackgroundJobs {
         filter: AddressFilter,
         config: &Config,
     ) -> Self {
-        let wake = Wake::start(aws.clone(), inventory_store.clone(), config.state.clone(), &shared.summons);
+        let wake = Wake::start(aws.clone(), inventory_store.clone(), config.state.clone(), &shared.scale_up_requested);
         Self {
             shared,
             aws,

@@ -57,7 +57,7 @@ impl Control {
         let (restored, age): (Option<Snapshot>, Option<Duration>) = restored.unzip();
         let restored = restored.unwrap_or_default();
         let inventory_store =
-            Arc::new(InventoryStore::new(age.map(|age| (restored.inventory.clone(), age)), &shared.desk));
+            Arc::new(InventoryStore::new(age.map(|age| (restored.inventory.clone(), age)), &shared.task_lookups));
         let snapshots = watch::Sender::new(restored.clone());
         if let Some(state) = config.state.clone() {
             let inventory_store = inventory_store.clone();
@@ -100,7 +100,7 @@ impl Control {
             let old = std::mem::replace(&mut self.events, config.discovery.events.clone().map(start));
             old.map(|old| tokio::spawn(old.stop()));
         }
-        self.shared.guards.store(Arc::new(self.shared.guards.load().next(&config, &self.aws)));
+        self.shared.logins.store(Arc::new(self.shared.logins.load().next(&config, &self.aws)));
         problems::forget(|owner| {
             owner
                 .strip_prefix("auth.")
@@ -154,7 +154,7 @@ impl Control {
     pub fn re_resolve(&self) {
         let table = self.shared.table.load();
         let names: Vec<_> =
-            table.pools.values().filter(|pool| pool.take_doubt()).flat_map(|pool| pool.spec.dialled()).collect();
+            table.pools.values().filter(|pool| pool.take_re_resolve()).flat_map(|pool| pool.spec.dialled()).collect();
         self.discovery.store.refresh(|source| matches!(source, Source::Name(name) if names.contains(name)));
     }
 

@@ -85,7 +85,7 @@ impl Instance {
         loop {
             tokio::select! {
                 () = inventory_store.changed.notified() => self.control.rebuild(),
-                () = shared.doubts.notified() => self.control.re_resolve(),
+                () = shared.re_resolve_requested.notified() => self.control.re_resolve(),
                 Some(loaded) = self.reloads.recv() => self.control.configure(loaded),
                 _ = self.terminate.recv(), if drain.is_none() => drain = Some(self.drain(self.control.config.drain.delay.0)),
                 _ = self.interrupt.recv() => match drain {

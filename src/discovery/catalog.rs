@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 
-use super::{Description, Inventory, Link, Registry, Status, Task, short_name};
+use super::{Description, Inventory, Registry, ServiceId, Status, Task, short_name};
 use crate::config::{self, tags};
 
 /// A service with the tasks that may get traffic.
@@ -18,13 +18,13 @@ pub struct Service<'a> {
     /// A further task is on its way.
     pub starting: bool,
     /// The ECS service, if there is exactly one.
-    pub link: Option<Link>,
+    pub service_id: Option<ServiceId>,
 }
 
 /// An inventory, indexed.
 pub struct ServiceCatalog<'a> {
     inventory: &'a Inventory,
-    services: BTreeMap<Link, (Option<&'a Description>, Vec<&'a Task>)>,
+    services: BTreeMap<ServiceId, (Option<&'a Description>, Vec<&'a Task>)>,
     tasks: HashMap<&'a str, &'a Task>,
     /// The tasks that ECS listed in its last round, by id and by address.
     confirmed: HashMap<&'a str, &'a Task>,
@@ -42,18 +42,18 @@ impl<'a> ServiceCatalog<'a> {
         };
         for (name, cluster) in &inventory.clusters {
             for (service, description) in &cluster.services {
-                let link = Link::new(name, service);
-                catalog.services.entry(link).or_default().0 = Some(description);
+                let service_id = ServiceId::new(name, service);
+                catalog.services.entry(service_id).or_default().0 = Some(description);
             }
             for task in cluster.tasks.values().filter(|task| !inventory.stopped.contains(&task.id)) {
-                let Some(link) = &task.link else { continue };
+                let Some(service_id) = &task.service_id else { continue };
                 // One cluster may be configured twice, by name and by ARN.
                 if catalog.tasks.insert(&task.id, task).is_some() {
                     continue;
                 }
-                match catalog.services.get_mut(link) {
+                match catalog.services.get_mut(service_id) {
                     Some((_, tasks)) => tasks.push(task),
-                    None => _ = catalog.services.insert(link.clone(), (None, vec![task])),
+                    None => _ = catalog.services.insert(service_id.clone(), (None, vec![task])),
                 }
                 if let Some(ip) = task.ip
                     && cluster.fresh
@@ -80,10 +80,11 @@ impl<'a> ServiceCatalog<'a> {
         let mut registries: Vec<_> = named.collect();
         registries.sort_by_key(|(_, registry)| (!self.is_confirmed(&registry.instances), registry.description.created));
         registries.into_iter().for_each(|(name, registry)| self.add_registry(&mut found, name, registry));
-        let in_watched = |link: &&Link| config.ecs.clusters.iter().any(|name| short_name(name) == link.cluster);
-        for link in self.services.keys().filter(in_watched) {
-            let Some(service) = self.ecs_service(link) else { continue };
-            let registered = found.entry(ecs_name(link)).or_insert_with(|| service.clone());
+        let in_watched =
+            |service_id: &&ServiceId| config.ecs.clusters.iter().any(|name| short_name(name) == service_id.cluster);
+        for service_id in self.services.keys().filter(in_watched) {
+            let Some(service) = self.ecs_service(service_id) else { continue };
+            let registered = found.entry(ecs_name(service_id)).or_insert_with(|| service.clone());
             if !self.is_confirmed(&registered.tasks)
                 && service.tasks.iter().any(|task| self.confirmed.contains_key(&*task.id))
             {
@@ -96,10 +97,11 @@ impl<'a> ServiceCatalog<'a> {
 
     /// A service that the file names. `Ok(None)` while its cluster has not answered.
     pub fn ecs(&self, named: &config::EcsService) -> Result<Option<Service<'a>>, String> {
-        let link = Link::new(&named.cluster, &named.service);
-        let absent = || format!("cluster {} has no service `{}`; check the name", link.cluster, link.service);
+        let service_id = ServiceId::new(&named.cluster, &named.service);
+        let absent =
+            || format!("cluster {} has no service `{}`; check the name", service_id.cluster, service_id.service);
         let answered = self.inventory.clusters.get(&named.cluster);
-        answered.map(|_| self.ecs_service(&link).ok_or_else(absent)).transpose()
+        answered.map(|_| self.ecs_service(&service_id).ok_or_else(absent)).transpose()
     }
 
     /// A service that the file names. `Ok(None)` while its namespace has not answered.
@@ -113,18 +115,18 @@ impl<'a> ServiceCatalog<'a> {
 
     fn add_registry(&self, found: &mut BTreeMap<String, Service<'a>>, own_name: String, registry: &Registry) {
         let tagged_itself = tags::wants_route(&registry.description.tags);
-        let taken = registry.links.iter().any(|link| found.contains_key(&ecs_name(link)));
-        if tagged_itself && (registry.links.len() != 1 || taken) {
+        let taken = registry.ecs_services.iter().any(|service_id| found.contains_key(&ecs_name(service_id)));
+        if tagged_itself && (registry.ecs_services.len() != 1 || taken) {
             found.insert(own_name, self.registered(registry, None));
             return;
         }
-        for link in &registry.links {
-            let only = if registry.links.len() > 1 { Some(link) } else { None };
+        for service_id in &registry.ecs_services {
+            let only = if registry.ecs_services.len() > 1 { Some(service_id) } else { None };
             let mut service = self.registered(registry, only);
-            if let Some((Some(ecs), _)) = self.services.get(link) {
+            if let Some((Some(ecs), _)) = self.services.get(service_id) {
                 service.description = Description { tags: tags::merge(&ecs.tags, &registry.description.tags), ..**ecs };
             }
-            match found.entry(ecs_name(link)) {
+            match found.entry(ecs_name(service_id)) {
                 Entry::Vacant(place) => _ = place.insert(service),
                 // Service Connect lists a task once for each of its ports. Which is meant is for a tag to say.
                 Entry::Occupied(mut first) => {
@@ -146,27 +148,28 @@ impl<'a> ServiceCatalog<'a> {
         instances
             .iter()
             .map(Borrow::borrow)
-            .any(|instance| self.tasks.get(&*instance.id).is_some_and(|task| task.link == instance.link))
+            .any(|instance| self.tasks.get(&*instance.id).is_some_and(|task| task.service_id == instance.service_id))
     }
 
-    fn ecs_service(&self, link: &Link) -> Option<Service<'a>> {
-        let (description, tasks) = self.services.get(link)?;
+    fn ecs_service(&self, service_id: &ServiceId) -> Option<Service<'a>> {
+        let (description, tasks) = self.services.get(service_id)?;
         let serving = tasks.iter().filter(|task| task.status != Status::Starting && !self.has_moved(task));
         Some(Service {
             description: description.cloned().unwrap_or_default(),
             tasks: serving.map(|task| Cow::Borrowed(*task)).collect(),
             starting: tasks.iter().any(|task| task.status == Status::Starting),
-            link: Some(link.clone()),
+            service_id: Some(service_id.clone()),
         })
     }
 
     /// A Cloud Map service's instances, or those of one ECS service in it, with what ECS adds about each.
-    fn registered(&self, registry: &Registry, only: Option<&Link>) -> Service<'a> {
+    fn registered(&self, registry: &Registry, only: Option<&ServiceId>) -> Service<'a> {
         let instances = (registry.instances.iter())
-            .filter(|instance| only.is_none_or(|link| instance.link.as_ref() == Some(link)))
+            .filter(|instance| only.is_none_or(|service_id| instance.service_id.as_ref() == Some(service_id)))
             .filter(|instance| !self.inventory.stopped.contains(&instance.id) && !self.has_moved(instance));
-        let behind = registry.links.iter().filter(|link| only.is_none_or(|only| only == *link));
-        let behind: Vec<_> = behind.filter_map(|link| self.services.get(link)).flat_map(|(_, tasks)| tasks).collect();
+        let behind = registry.ecs_services.iter().filter(|service_id| only.is_none_or(|only| only == *service_id));
+        let behind: Vec<_> =
+            behind.filter_map(|service_id| self.services.get(service_id)).flat_map(|(_, tasks)| tasks).collect();
         let tasks = instances.map(|instance| {
             let mut task = instance.clone();
             match self.tasks.get(instance.id.as_str()) {
@@ -184,8 +187,14 @@ impl<'a> ServiceCatalog<'a> {
         });
         let tasks: Vec<Cow<'_, Task>> = tasks.collect();
         let unregistered = |task: &&&Task| tasks.binary_search_by(|listed| listed.id.cmp(&task.id)).is_err();
-        let link = if registry.links.len() == 1 { only.or(registry.links.first()) } else { only }.cloned();
-        Service { description: registry.description.clone(), starting: behind.iter().any(unregistered), tasks, link }
+        let service_id =
+            if registry.ecs_services.len() == 1 { only.or(registry.ecs_services.first()) } else { only }.cloned();
+        Service {
+            description: registry.description.clone(),
+            starting: behind.iter().any(unregistered),
+            tasks,
+            service_id,
+        }
     }
 
     /// Whether ECS has given this task's address to a task of another service.
@@ -193,14 +202,14 @@ impl<'a> ServiceCatalog<'a> {
         let ports = || task.port.into_iter().chain(task.mappings.iter().map(|mapping| mapping.host_port));
         let took_it = |owner: &&Task| {
             let same_port = ports().any(|port| owner.mappings.iter().any(|mapping| mapping.host_port == port));
-            owner.link != task.link && (same_port || (!owner.bridged && ports().next().is_none()))
+            owner.service_id != task.service_id && (same_port || (!owner.bridged && ports().next().is_none()))
         };
-        task.link.is_some()
+        task.service_id.is_some()
             && !self.confirmed.contains_key(task.id.as_str())
             && task.ip.and_then(|ip| self.owners.get(&ip)).is_some_and(|owners| owners.iter().any(took_it))
     }
 }
 
-fn ecs_name(link: &Link) -> String {
-    format!("ecs:{link}")
+fn ecs_name(service_id: &ServiceId) -> String {
+    format!("ecs:{service_id}")
 }

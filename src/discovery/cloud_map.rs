@@ -11,7 +11,8 @@ use futures_util::{StreamExt, stream};
 
 use super::store::put;
 use super::{
-    InventoryStore, Link, Namespace, PollTimer, Round, Source, Status, Task, all_pages, millis, own_tags, short_name,
+    InventoryStore, Namespace, PollTimer, Round, ServiceId, Source, Status, Task, all_pages, millis, own_tags,
+    short_name,
 };
 use crate::aws::{self, Aws, Kind};
 use crate::config::tags::{self, Tags};
@@ -164,7 +165,8 @@ impl Watcher {
             registry.instances = answer.instances().iter().map(|it| instance(it, checked)).collect();
             registry.instances.sort_by(|a, b| a.id.cmp(&b.id));
             if !registry.instances.is_empty() {
-                registry.links = registry.instances.iter().filter_map(|it| it.link.clone()).collect::<BTreeSet<_>>();
+                registry.ecs_services =
+                    registry.instances.iter().filter_map(|it| it.service_id.clone()).collect::<BTreeSet<_>>();
             }
         }
     }
@@ -216,7 +218,7 @@ fn handle<'a>(owner: Option<&str>, arn: Option<&'a str>, id: Option<&'a str>) ->
 /// `checked` says that the service has a health check; without one, its instances' health means nothing.
 fn instance(summary: &HttpInstanceSummary, checked: bool) -> Task {
     let attribute = |key: &str| summary.attributes().and_then(|all| all.get(key)).map(|value| value.trim());
-    let link = attribute("ECS_CLUSTER_NAME").zip(attribute("ECS_SERVICE_NAME"));
+    let service_id = attribute("ECS_CLUSTER_NAME").zip(attribute("ECS_SERVICE_NAME"));
     let healthy = match summary.health_status() {
         Some(HealthStatus::Healthy) => true,
         Some(HealthStatus::Unhealthy) => false,
@@ -224,8 +226,10 @@ fn instance(summary: &HttpInstanceSummary, checked: bool) -> Task {
     };
     Task {
         id: summary.instance_id().unwrap_or_default().to_owned(),
-        link: link
-            .map(|(cluster, service)| Link { cluster: short_name(cluster).to_owned(), service: service.to_owned() }),
+        service_id: service_id.map(|(cluster, service)| ServiceId {
+            cluster: short_name(cluster).to_owned(),
+            service: service.to_owned(),
+        }),
         ip: ["AWS_INSTANCE_IPV4", "AWS_INSTANCE_IPV6"].into_iter().find_map(|key| attribute(key)?.parse().ok()),
         port: attribute("AWS_INSTANCE_PORT").and_then(|port| port.parse().ok()),
         zone: attribute("AVAILABILITY_ZONE").map(str::to_owned),

@@ -181,7 +181,9 @@ impl Watcher {
         let registries = inventory.namespaces.values().flat_map(|namespace| namespace.services.values());
         registries
             .flat_map(|registry| &registry.instances)
-            .filter(|instance| instance.link.as_ref().is_some_and(|link| link.cluster == short_name(&self.name)))
+            .filter(|instance| {
+                instance.service_id.as_ref().is_some_and(|service_id| service_id.cluster == short_name(&self.name))
+            })
             .map(|instance| &instance.id)
             .filter(|id| super::is_task_id(id))
             .filter(|id| !listed.contains(*id) && !inventory.stopped.contains(*id) && !self.unknown.contains_key(*id))

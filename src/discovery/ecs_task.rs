@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use aws_sdk_ecs::types::{self as sdk, HealthStatus, NetworkMode, TransportProtocol};
 
-use super::{Link, Mapping, Round, Status, Task, short_name};
+use super::{Mapping, Round, ServiceId, Status, Task, short_name};
 use crate::aws::Aws;
 
 /// A cached entry that no task uses goes after this long, or soon past the count.
@@ -82,7 +82,8 @@ impl DetailsCache {
         };
         Some(Task {
             id: short_name(task.task_arn()?).to_owned(),
-            link: service(task).map(|service| Link { cluster: cluster.to_owned(), service: service.to_owned() }),
+            service_id: service(task)
+                .map(|service| ServiceId { cluster: cluster.to_owned(), service: service.to_owned() }),
             interface: details(task)
                 .find(|detail| detail.name() == Some("networkInterfaceId"))
                 .and_then(|it| it.value.clone()),

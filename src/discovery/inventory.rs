@@ -51,12 +51,13 @@ pub struct Registry {
     /// Sorted by id.
     pub instances: Vec<Task>,
     /// The ECS services behind it. They are remembered while it has no instance, so that its route stays.
-    pub links: BTreeSet<Link>,
+    #[serde(rename = "links")]
+    pub ecs_services: BTreeSet<ServiceId>,
 }
 
 /// An ECS service.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Link {
+pub struct ServiceId {
     pub cluster: String,
     pub service: String,
 }
@@ -65,7 +66,8 @@ pub struct Link {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Task {
     pub id: String,
-    pub link: Option<Link>,
+    #[serde(rename = "link")]
+    pub service_id: Option<ServiceId>,
     pub ip: Option<IpAddr>,
     /// The port that Cloud Map lists.
     pub port: Option<u16>,
@@ -111,13 +113,13 @@ pub enum Status {
     Unhealthy,
 }
 
-impl Link {
+impl ServiceId {
     pub fn new(cluster: &str, service: &str) -> Self {
         Self { cluster: short_name(cluster).to_owned(), service: short_name(service).to_owned() }
     }
 }
 
-impl std::fmt::Display for Link {
+impl std::fmt::Display for ServiceId {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}/{}", self.cluster, self.service)
     }
@@ -128,7 +130,9 @@ impl Inventory {
     pub fn hosted(&self, hosts: &TaskHosts) -> impl Iterator<Item = &Task> {
         let tasks = self.clusters.get(&hosts.cluster).into_iter().flat_map(|cluster| cluster.tasks.values());
         tasks.filter(|task| !self.stopped.contains(&task.id)).filter(|task| match &hosts.service {
-            Some(service) => task.link.as_ref().is_some_and(|link| link.service == short_name(service)),
+            Some(service) => {
+                task.service_id.as_ref().is_some_and(|service_id| service_id.service == short_name(service))
+            }
             None => task.revision.as_deref().map(family) == hosts.family.as_deref(),
         })
     }

@@ -89,9 +89,9 @@ fn wanted(config: &Config, watches: &[TaskWatch], inventory: &Inventory) -> BTre
         if !namespaces.contains(name) {
             continue;
         }
-        for link in namespace.services.values().flat_map(|service| &service.links) {
-            if !clusters.iter().any(|known| short_name(known) == link.cluster) {
-                clusters.insert(&link.cluster);
+        for service_id in namespace.services.values().flat_map(|service| &service.ecs_services) {
+            if !clusters.iter().any(|known| short_name(known) == service_id.cluster) {
+                clusters.insert(&service_id.cluster);
             }
         }
     }

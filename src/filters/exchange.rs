@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use super::shared::SharedState;
-use crate::auth::{Guard, Identity, Visit};
+use crate::auth::{AuthRequest, Identity, Login};
 use crate::config::{self, Scheme};
 use crate::http::encoder::Encoding;
 use crate::http::{Cause, Request, Version};
@@ -60,7 +60,7 @@ pub struct Matched {
 
 /// A request that a login has let in.
 pub struct Admitted {
-    pub guard: Arc<Guard>,
+    pub login: Arc<Login>,
     pub identity: Arc<Identity>,
     /// A renewed session, for the browser.
     pub cookies: Vec<String>,
@@ -192,9 +192,9 @@ impl Exchange {
     }
 
     /// The request as a login needs it.
-    pub fn visit<'a>(&'a self, request: &Request<'a>) -> Visit<'a> {
+    pub fn auth_request<'a>(&'a self, request: &Request<'a>) -> AuthRequest<'a> {
         let RequestInfo { scheme, authority, host, path, query, .. } = &self.request;
-        Visit {
+        AuthRequest {
             method: request.method,
             scheme: *scheme,
             authority,

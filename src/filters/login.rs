@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::exchange::{Admitted, Exchange};
 use super::reply::Reply;
 use super::stop::{Pending, Settled, Stop};
-use crate::auth::{Answer, Guard, Verdict};
+use crate::auth::{Answer, Login, Verdict};
 use crate::config;
 use crate::http::{Cause, Request};
 
@@ -20,11 +20,11 @@ pub fn answer_own_path(
     if !path.starts_with("/oauth2/") && !path.starts_with("/.well-known/") {
         return Ok(());
     }
-    if let Some(Settled { guard, verdict }) = settled.take_if(|it| matches!(it.verdict, Verdict::Answer(_))) {
-        return follow(exchange, guard, verdict);
+    if let Some(Settled { login, verdict }) = settled.take_if(|it| matches!(it.verdict, Verdict::Answer(_))) {
+        return follow(exchange, login, verdict);
     }
-    match exchange.shared.guards.load().own_path(&exchange.visit(request), login) {
-        Some((guard, verdict)) => follow(exchange, guard, verdict),
+    match exchange.shared.logins.load().own_path(&exchange.auth_request(request), login) {
+        Some((login, verdict)) => follow(exchange, login, verdict),
         None => Ok(()),
     }
 }
@@ -40,28 +40,28 @@ pub fn check(
     let other = lookalike.and_then(config::Route::login);
     let Some(name) = rules.login().or(other) else { return Ok(()) };
     // A login that does not exist lets nobody in.
-    let guard = exchange.shared.guards.load().get(name).cloned();
-    let guard = guard.ok_or(Cause::Denied("this route's login is not set up"))?;
+    let login = exchange.shared.logins.load().get(name).cloned();
+    let login = login.ok_or(Cause::Denied("this route's login is not set up"))?;
     let verdict = match settled {
-        Some(settled) if Arc::ptr_eq(&settled.guard, &guard) => settled.verdict,
-        _ => guard.judge(&exchange.visit(request)),
+        Some(settled) if Arc::ptr_eq(&settled.login, &login) => settled.verdict,
+        _ => login.authenticate(&exchange.auth_request(request)),
     };
-    follow(exchange, guard, verdict)?;
+    follow(exchange, login, verdict)?;
     if other.is_some_and(|other| other != name) {
         return Err(Cause::Malformed("the path can be read as under another login").into());
     }
     Ok(())
 }
 
-fn follow(exchange: &mut Exchange, guard: Arc<Guard>, verdict: Verdict) -> Result<(), Stop> {
+fn follow(exchange: &mut Exchange, login: Arc<Login>, verdict: Verdict) -> Result<(), Stop> {
     match verdict {
         Verdict::Pass(identity, cookies) => {
-            exchange.login = Some(Admitted { guard, identity, cookies });
+            exchange.login = Some(Admitted { login, identity, cookies });
             Ok(())
         }
         Verdict::Later(work) => {
             exchange.record.quiet = true;
-            Err(Stop::Later(Pending { guard, work }))
+            Err(Stop::Later(Pending { login, work }))
         }
         Verdict::Answer(answer) => Err(reply(exchange, answer).into()),
     }

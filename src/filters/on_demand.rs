@@ -6,16 +6,16 @@ use crate::upstream::Pool;
 
 /// Counts a request that has passed its route's rules. A browser gets a page in place of being held.
 pub(super) fn count(exchange: &mut Exchange, pool: &Pool, request: &Request<'_>) -> Result<(), Cause> {
-    if pool.usage().patience().is_none() {
+    if pool.usage().start_timeout().is_none() {
         return Ok(());
     }
     let hosts = exchange.route().and_then(|route| route.task_hosts());
     let names_no_task =
         hosts.is_some_and(|hosts| hosts.task(&exchange.request.host).and_then(|id| pool.task(id)).is_none());
-    if names_no_task || (pool.link.is_some() && is_health_check(&exchange.request.path, pool, request)) {
+    if names_no_task || (pool.service_id.is_some() && is_health_check(&exchange.request.path, pool, request)) {
         return Ok(());
     }
-    let page_load = exchange.visit(request).is_page_load();
+    let page_load = exchange.auth_request(request).is_page_load();
     exchange.forwarding.demand = Some(Demand { _use: pool.usage().begin(), page_load });
     if page_load && pool.backends.is_empty() {
         request_scale_up(exchange, pool);
@@ -26,8 +26,8 @@ pub(super) fn count(exchange: &mut Exchange, pool: &Pool, request: &Request<'_>)
 
 /// Tells the controllers that a request has found no task.
 pub fn request_scale_up(exchange: &Exchange, pool: &Pool) {
-    pool.usage().summon();
-    exchange.shared.summons.notify_one();
+    pool.usage().request_scale_up();
+    exchange.shared.scale_up_requested.notify_one();
 }
 
 fn is_health_check(path: &str, pool: &Pool, request: &Request<'_>) -> bool {

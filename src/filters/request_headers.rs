@@ -40,7 +40,7 @@ pub fn filter_trailers(exchange: &Exchange, trailers: &mut HeaderMap) {
 /// Whether the route replaces or removes a field, or it holds a login's secret.
 fn is_withheld(exchange: &Exchange, name: &str) -> bool {
     exchange.rules().is_some_and(|rules| rules.request_headers.displaces(name))
-        || exchange.login.as_ref().is_some_and(|login| login.guard.is_secret(name))
+        || exchange.login.as_ref().is_some_and(|admitted| admitted.login.is_secret(name))
 }
 
 /// Only HTTP/1.0 can come without a host.

@@ -6,7 +6,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use tokio::sync::{Notify, watch};
 
-use crate::auth::Guards;
+use crate::auth::Logins;
 use crate::certs::CertStore;
 use crate::discovery::TaskLookups;
 use crate::router::Table;
@@ -23,9 +23,9 @@ pub enum Phase {
 
 pub struct SharedState {
     pub table: ArcSwap<Table>,
-    pub guards: ArcSwap<Guards>,
+    pub logins: ArcSwap<Logins>,
     pub certificates: CertStore,
-    pub desk: TaskLookups,
+    pub task_lookups: TaskLookups,
     pub started: Instant,
     pub ready: AtomicBool,
     /// Client connections, and the count past which new ones get 503.
@@ -35,10 +35,10 @@ pub struct SharedState {
     pub acceptors: AtomicUsize,
     /// Requests that reached no route.
     pub unrouted: Series,
-    /// Rung when a pool asks for its names to be resolved again.
-    pub doubts: Notify,
-    /// Rung when a request finds no task of an upstream that runs on demand.
-    pub summons: Notify,
+    /// Notified when a pool asks for its names to be resolved again.
+    pub re_resolve_requested: Notify,
+    /// Notified when a request finds no task of an upstream that runs on demand.
+    pub scale_up_requested: Notify,
     phase: watch::Sender<Phase>,
     draining: AtomicBool,
 }
@@ -47,17 +47,17 @@ impl Default for SharedState {
     fn default() -> Self {
         Self {
             table: ArcSwap::default(),
-            guards: ArcSwap::default(),
+            logins: ArcSwap::default(),
             certificates: CertStore::default(),
-            desk: TaskLookups::default(),
+            task_lookups: TaskLookups::default(),
             started: Instant::now(),
             ready: false.into(),
             connections: 0.into(),
             max_connections: usize::MAX.into(),
             acceptors: 0.into(),
             unrouted: Series::new("", ""),
-            doubts: Notify::new(),
-            summons: Notify::new(),
+            re_resolve_requested: Notify::new(),
+            scale_up_requested: Notify::new(),
             phase: watch::Sender::new(Phase::Serving),
             draining: false.into(),
         }

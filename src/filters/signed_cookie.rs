@@ -15,7 +15,10 @@ pub fn check(exchange: &Exchange, route: &Route, request: &Request<'_>, peer: &P
         return Ok(());
     }
     if let Some(secret) = required.secret.as_ref().and_then(Secret::reveal)
-        && exchange.visit(request).cookies().any(|(name, value)| name == NAME.as_bytes() && is_valid(secret, value))
+        && exchange
+            .auth_request(request)
+            .cookies()
+            .any(|(name, value)| name == NAME.as_bytes() && is_valid(secret, value))
     {
         return Ok(());
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::reply::Reply;
-use crate::auth::{Guard, Verdict, Work};
+use crate::auth::{Login, Verdict, Work};
 use crate::http::Cause;
 
 pub enum Stop {
@@ -16,19 +16,19 @@ pub enum Stop {
 
 /// A login's check that takes time.
 pub struct Pending {
-    pub(super) guard: Arc<Guard>,
+    pub(super) login: Arc<Login>,
     pub(super) work: Work,
 }
 
 /// A verdict with the login that gave it, since a reload may change the route meanwhile.
 pub struct Settled {
-    pub(super) guard: Arc<Guard>,
+    pub(super) login: Arc<Login>,
     pub(super) verdict: Verdict,
 }
 
 impl Pending {
     pub async fn settle(self) -> Settled {
-        Settled { guard: self.guard, verdict: self.work.await }
+        Settled { login: self.login, verdict: self.work.await }
     }
 }
 

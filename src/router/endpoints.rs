@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use crate::config::{TaskHosts, Upstream};
-use crate::discovery::{AddressFilter, Inventory, Link, Service, ServiceCatalog, Status, Task};
+use crate::discovery::{AddressFilter, Inventory, Service, ServiceCatalog, ServiceId, Status, Task};
 use crate::upstream::{Endpoint, EndpointSet};
 
 /// Whatever keeps a backend out goes into `faults`.
@@ -18,7 +18,7 @@ pub fn from_file(
     let service = match (&spec.ecs, &spec.cloud_map) {
         (Some(named), _) => catalog.ecs(named),
         (_, Some(named)) => catalog.cloud_map(named),
-        _ => return dialled(spec, inventory, filter, faults),
+        _ => return from_servers(spec, inventory, filter, faults),
     };
     match service {
         Ok(Some(service)) => {
@@ -48,7 +48,12 @@ pub fn from_service(
     if !endpoints.is_empty() && endpoints.iter().all(|endpoint| !endpoint.healthy) {
         faults.push("no task is listed healthy, so the unhealthy ones that answer get the traffic".to_owned());
     }
-    EndpointSet { endpoints, starting: service.starting, link: service.link.clone(), ..EndpointSet::default() }
+    EndpointSet {
+        endpoints,
+        starting: service.starting,
+        service_id: service.service_id.clone(),
+        ..EndpointSet::default()
+    }
 }
 
 pub fn from_task_hosts(
@@ -60,12 +65,17 @@ pub fn from_task_hosts(
 ) -> EndpointSet {
     let (starting, tasks): (Vec<_>, _) =
         inventory.hosted(hosts).map(Cow::Borrowed).partition(|task| task.status == Status::Starting);
-    let link = hosts.service.as_ref().map(|service| Link::new(&hosts.cluster, service));
-    let running = from_service(&Service { tasks, link, ..Service::default() }, spec, None, filter, faults);
-    EndpointSet { roster: Some(starting.into_iter().map(|task| task.id.clone()).collect()), ..running }
+    let service_id = hosts.service.as_ref().map(|service| ServiceId::new(&hosts.cluster, service));
+    let running = from_service(&Service { tasks, service_id, ..Service::default() }, spec, None, filter, faults);
+    EndpointSet { starting_tasks: Some(starting.into_iter().map(|task| task.id.clone()).collect()), ..running }
 }
 
-fn dialled(spec: &Upstream, inventory: &Inventory, filter: &AddressFilter, faults: &mut Vec<String>) -> EndpointSet {
+fn from_servers(
+    spec: &Upstream,
+    inventory: &Inventory,
+    filter: &AddressFilter,
+    faults: &mut Vec<String>,
+) -> EndpointSet {
     let mut endpoints = Vec::new();
     for server in spec.dialled() {
         if let Some((ip, port)) = server.ip().zip(server.port) {

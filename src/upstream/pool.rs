@@ -15,7 +15,7 @@ use super::dial::Dialer;
 use super::sticky::Cookies;
 use super::usage::Usage;
 use crate::config::{Balance, Scheme, Upstream};
-use crate::discovery::Link;
+use crate::discovery::ServiceId;
 use crate::telemetry::PerWorker;
 
 /// A replay costs this many credits and each request earns one, so replays add at most a fifth.
@@ -44,9 +44,9 @@ pub struct EndpointSet {
     /// Its source is new and has not answered yet.
     pub pending: bool,
     /// For `task_hosts`, the ids of the tasks that are starting.
-    pub roster: Option<HashSet<String>>,
+    pub starting_tasks: Option<HashSet<String>>,
     /// The one ECS service behind it.
-    pub link: Option<Link>,
+    pub service_id: Option<ServiceId>,
 }
 
 pub struct Pool {
@@ -61,7 +61,7 @@ pub struct Pool {
     /// Some of its backends come from DNS.
     pub has_names: bool,
     /// The one ECS service behind it.
-    pub link: Option<Link>,
+    pub service_id: Option<ServiceId>,
     pub(super) ring: Option<Arc<Continuum>>,
     cookies: Option<Cookies>,
     pub(super) zone: Option<String>,
@@ -84,14 +84,14 @@ pub(super) struct PoolState {
     credits: AtomicU32,
     waiting: AtomicU32,
     freed: Notify,
-    doubted: AtomicBool,
+    re_resolve: AtomicBool,
     usage: Arc<Usage>,
 }
 
 impl Pool {
     /// `previous` is the pool of the same name in the last table.
-    pub fn new(name: &str, spec: &Upstream, supply: EndpointSet, previous: Option<&Pool>, context: &Context) -> Self {
-        let EndpointSet { mut endpoints, starting, pending, roster, link } = supply;
+    pub fn new(name: &str, spec: &Upstream, listed: EndpointSet, previous: Option<&Pool>, context: &Context) -> Self {
+        let EndpointSet { mut endpoints, starting, pending, starting_tasks, service_id } = listed;
         endpoints.sort_by_key(|endpoint| (endpoint.address, !endpoint.healthy));
         endpoints.dedup_by_key(|endpoint| endpoint.address);
         let alike = previous.filter(|old| speaks_alike(&old.spec, spec));
@@ -111,7 +111,7 @@ impl Pool {
             let newest = |backends: &[Arc<Backend>]| backends.iter().map(|backend| backend.born).max();
             newest(&backends).filter(|born| Some(*born) > newest(&old.backends)).or(old.joined)
         });
-        let tasks = roster.into_iter().flat_map(|starting| {
+        let tasks = starting_tasks.into_iter().flat_map(|starting| {
             let running = endpoints.iter().enumerate().filter_map(|(at, it)| Some((it.task.clone()?, Some(at))));
             starting.into_iter().map(|id| (id, None)).chain(running)
         });
@@ -141,7 +141,7 @@ impl Pool {
                 .filter(|old| old.spec.dialled() == spec.dialled())
                 .map_or_else(Instant::now, |old| old.since),
             spec: spec.clone(),
-            link,
+            service_id,
             ring,
             hope,
             tasks,
@@ -169,7 +169,7 @@ impl Pool {
 
     /// Whether it runs on demand, and has no backend now.
     pub fn is_asleep(&self) -> bool {
-        self.backends.is_empty() && self.usage().patience().is_some()
+        self.backends.is_empty() && self.usage().start_timeout().is_some()
     }
 
     pub fn task(&self, id: &str) -> Option<&Backend> {
@@ -210,12 +210,12 @@ impl Pool {
     }
 
     /// Asks for its names to be resolved again.
-    pub fn doubt(&self) {
-        self.shared.doubted.store(true, Relaxed);
+    pub fn request_re_resolve(&self) {
+        self.shared.re_resolve.store(true, Relaxed);
     }
 
-    pub fn take_doubt(&self) -> bool {
-        self.shared.doubted.swap(false, Relaxed)
+    pub fn take_re_resolve(&self) -> bool {
+        self.shared.re_resolve.swap(false, Relaxed)
     }
 
     /// Each request adds to the retry budget.
@@ -262,7 +262,7 @@ impl PoolState {
             credits: FIRST_CREDITS.into(),
             waiting: 0.into(),
             freed: Notify::new(),
-            doubted: false.into(),
+            re_resolve: false.into(),
             usage: Arc::default(),
         })
     }

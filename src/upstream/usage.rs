@@ -1,4 +1,4 @@
-//! Whether an upstream is in use. Kept only for those that run on demand: previews, and services with `wake`.
+//! Whether an upstream is in use. Kept only for those that run on demand.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -8,18 +8,18 @@ use super::backend::Backend;
 use super::clock::ticks;
 
 /// How long ECS may take to stop the tasks of a service that is put to sleep. One that is woken at once may keep them.
-const DOZING: Duration = Duration::from_secs(5);
+const SCALE_DOWN_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Usage {
     /// In milliseconds. 0 for an upstream that does not run on demand.
-    patience: AtomicU64,
+    start_timeout: AtomicU64,
     requests: AtomicU64,
     open: AtomicU32,
     ended: AtomicBool,
-    summoned: AtomicBool,
+    scale_up: AtomicBool,
     /// When this replica last put it to sleep, in ticks.
-    slept: AtomicU64,
+    scaled_down: AtomicU64,
 }
 
 /// One request or WebSocket that is under way.
@@ -27,12 +27,12 @@ pub struct Use(Arc<Usage>);
 
 impl Usage {
     /// How long a request waits for a task, if the upstream runs on demand.
-    pub fn patience(&self) -> Option<Duration> {
-        Some(self.patience.load(Relaxed)).filter(|millis| *millis > 0).map(Duration::from_millis)
+    pub fn start_timeout(&self) -> Option<Duration> {
+        Some(self.start_timeout.load(Relaxed)).filter(|millis| *millis > 0).map(Duration::from_millis)
     }
 
-    pub fn set_patience(&self, patience: Option<Duration>) {
-        self.patience.store(patience.map_or(0, |time| (time.as_millis() as u64).max(1)), Relaxed);
+    pub fn set_start_timeout(&self, start_timeout: Option<Duration>) {
+        self.start_timeout.store(start_timeout.map_or(0, |time| (time.as_millis() as u64).max(1)), Relaxed);
     }
 
     pub fn begin(self: &Arc<Self>) -> Use {
@@ -48,23 +48,24 @@ impl Usage {
     }
 
     /// Says that its tasks are about to be stopped, or after all are not.
-    pub fn set_dozing(&self, dozing: bool) {
-        self.slept.store(if dozing { ticks(Instant::now()) } else { 0 }, Relaxed);
+    pub fn set_scaling_down(&self, scaling_down: bool) {
+        self.scaled_down.store(if scaling_down { ticks(Instant::now()) } else { 0 }, Relaxed);
     }
 
     /// Whether a backend may be stopping though discovery still lists it, so that a request could be lost there.
-    pub fn is_dozing(&self, backend: &Backend, now: Instant) -> bool {
-        let (slept, longest) = (self.slept.load(Relaxed), DOZING.min(self.patience().unwrap_or_default() / 2));
-        slept > 0 && ticks(backend.born) <= slept && ticks(now) < slept + longest.as_nanos() as u64
+    pub fn may_be_stopping(&self, backend: &Backend, now: Instant) -> bool {
+        let (scaled_down, longest) =
+            (self.scaled_down.load(Relaxed), SCALE_DOWN_TIME.min(self.start_timeout().unwrap_or_default() / 2));
+        scaled_down > 0 && ticks(backend.born) <= scaled_down && ticks(now) < scaled_down + longest.as_nanos() as u64
     }
 
     /// Says that a request has found no task.
-    pub fn summon(&self) {
-        self.summoned.store(true, Relaxed);
+    pub fn request_scale_up(&self) {
+        self.scale_up.store(true, Relaxed);
     }
 
-    pub fn take_summons(&self) -> bool {
-        self.summoned.swap(false, Relaxed)
+    pub fn take_scale_up(&self) -> bool {
+        self.scale_up.swap(false, Relaxed)
     }
 }
 

@@ -6,7 +6,7 @@ use super::refresh::{Outcome, Refreshes};
 use super::relying_party::{Caller, RelyingParty, Session, session_purpose};
 use super::{flow, jar};
 use crate::auth::credential_cache::CredentialCache;
-use crate::auth::{Answer, Verdict, Visit};
+use crate::auth::{Answer, AuthRequest, Verdict};
 use crate::aws::Aws;
 use crate::config::Location;
 use crate::telemetry::unix_seconds;
@@ -26,17 +26,17 @@ impl Authenticator {
         }
     }
 
-    pub fn judge(self: &Arc<Self>, visit: &Visit<'_>) -> Verdict {
+    pub fn authenticate(self: &Arc<Self>, request: &AuthRequest<'_>) -> Verdict {
         let party = &self.party;
-        if visit.host.is_empty() || !party.spec.serves(visit.host) {
+        if request.host.is_empty() || !party.spec.serves(request.host) {
             return Answer::Forbidden("this host is outside the login's cookie_domain").into();
         }
-        let (sealed, sent) = jar::take(visit, &party.cookie);
-        let key = [party.scope(visit).as_bytes(), b"\n", sealed.as_deref().unwrap_or_default()].concat();
+        let (sealed, sent) = jar::take(request, &party.cookie);
+        let key = [party.scope(request).as_bytes(), b"\n", sealed.as_deref().unwrap_or_default()].concat();
         if let Some(verdict) = self.cache.get(&key) {
             return verdict;
         }
-        let caller = party.caller(visit, sent);
+        let caller = party.caller(request, sent);
         let opened = sealed.and_then(|sealed| party.keys.open::<Session>(&session_purpose(&caller.scope), &sealed));
         let Some((session, old_secret)) = opened.filter(|(session, _)| unix_seconds() < session.ends) else {
             if caller.page.is_none() {

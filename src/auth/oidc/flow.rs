@@ -11,7 +11,7 @@ use super::relying_party::{BROKEN, CALLBACK, Caller, FAILED, RelyingParty, WELL_
 use super::tokens::{self, Grant};
 use super::{COOKIE_PREFIX, jar};
 use crate::auth::provider::DOWN;
-use crate::auth::{Answer, Verdict, Visit};
+use crate::auth::{Answer, AuthRequest, Verdict};
 use crate::telemetry::unix_seconds;
 
 const LOGOUT: &str = "/oauth2/logout";
@@ -63,23 +63,23 @@ impl RelyingParty {
     }
 
     /// The callback and the logout, if they are this login's. Others may belong to an ALB behind berthgate.
-    pub fn own_path(self: &Arc<Self>, visit: &Visit<'_>, protects_route: bool) -> Option<Verdict> {
-        if !matches!(visit.path, CALLBACK | LOGOUT) || !self.spec.serves(visit.host) {
+    pub fn own_path(self: &Arc<Self>, request: &AuthRequest<'_>, protects_route: bool) -> Option<Verdict> {
+        if !matches!(request.path, CALLBACK | LOGOUT) || !self.spec.serves(request.host) {
             return None;
         }
         let login = self.clone();
-        let caller = self.caller(visit, jar::take(visit, &self.cookie).1);
-        if visit.path == LOGOUT {
+        let caller = self.caller(request, jar::take(request, &self.cookie).1);
+        if request.path == LOGOUT {
             return (protects_route || caller.cookies_sent > 0)
                 .then(|| Verdict::Later(Box::pin(async move { login.log_out(&caller).await.into() })));
         }
-        let state = visit.parameter("state")?;
+        let state = request.parameter("state")?;
         let id = state.strip_prefix(&self.name)?.strip_prefix('.')?;
-        let (sealed, sent) = jar::take(visit, &attempt_cookie(id));
+        let (sealed, sent) = jar::take(request, &attempt_cookie(id));
         let attempt = sealed.and_then(|sealed| self.keys.open::<Attempt>(&attempt_purpose(&caller, id), &sealed));
-        let issuer = visit.parameter("iss");
+        let issuer = request.parameter("iss");
         let Some(((attempt, _), code)) =
-            attempt.filter(|(attempt, _)| unix_seconds() < attempt.ends).zip(visit.parameter("code"))
+            attempt.filter(|(attempt, _)| unix_seconds() < attempt.ends).zip(request.parameter("code"))
         else {
             return Some(FAILED.into());
         };

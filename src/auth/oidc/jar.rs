@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use crate::auth::Visit;
+use crate::auth::AuthRequest;
 use crate::config::Scheme;
 
 /// Every cookie of a login starts with this, and no backend gets one.
@@ -48,9 +48,9 @@ impl Jar {
 }
 
 /// A value, and how many cookies of its name were sent.
-pub fn take<'a>(visit: &Visit<'a>, name: &str) -> (Option<Cow<'a, [u8]>>, usize) {
+pub fn take<'a>(request: &AuthRequest<'a>, name: &str) -> (Option<Cow<'a, [u8]>>, usize) {
     let mut pieces = [None; MOST_PIECES];
-    for (key, value) in visit.cookies() {
+    for (key, value) in request.cookies() {
         if let Some([b'.', at @ b'0'..=b'7']) = key.strip_prefix(name.as_bytes()) {
             pieces[usize::from(at - b'0')].get_or_insert(value);
         }

@@ -9,7 +9,7 @@ use super::jar::{COOKIE_PREFIX, Jar};
 use super::keys::{Key, Keys};
 use crate::auth::identity::{self, Claims, Identity};
 use crate::auth::provider::Provider;
-use crate::auth::{Answer, Verdict, Visit};
+use crate::auth::{Answer, AuthRequest, Verdict};
 use crate::config::{Allow, Oidc, Secret};
 use crate::telemetry::unix_seconds;
 
@@ -93,20 +93,20 @@ impl RelyingParty {
         Identity::new(identity::text(&claims, "sub").unwrap_or_default(), Some(&session.access_token), Some(&data))
     }
 
-    pub fn scope<'a>(&'a self, visit: &Visit<'a>) -> &'a str {
-        self.spec.cookie_domain.as_ref().map_or(visit.host, |domain| domain.as_str())
+    pub fn scope<'a>(&'a self, request: &AuthRequest<'a>) -> &'a str {
+        self.spec.cookie_domain.as_ref().map_or(request.host, |domain| domain.as_str())
     }
 
-    pub fn caller(&self, visit: &Visit<'_>, cookies_sent: usize) -> Caller {
+    pub fn caller(&self, request: &AuthRequest<'_>, cookies_sent: usize) -> Caller {
         Caller {
-            jar: Jar::new(visit.scheme, self.spec.cookie_domain.as_ref().map(|domain| domain.as_str())),
-            scope: self.scope(visit).to_owned(),
+            jar: Jar::new(request.scheme, self.spec.cookie_domain.as_ref().map(|domain| domain.as_str())),
+            scope: self.scope(request).to_owned(),
             origin: format!(
                 "{}://{}",
-                visit.scheme.as_str(),
-                self.spec.callback_host.as_deref().unwrap_or(visit.authority)
+                request.scheme.as_str(),
+                self.spec.callback_host.as_deref().unwrap_or(request.authority)
             ),
-            page: visit.is_page_load().then(|| visit.url()),
+            page: request.is_page_load().then(|| request.url()),
             cookies_sent,
         }
     }

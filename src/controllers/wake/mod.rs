@@ -49,10 +49,10 @@ impl Wake {
     /// Every upstream that leads to such a service counts its use and wakes it, whichever of them has `wake`.
     pub fn start_timeouts(table: &Table) -> impl Iterator<Item = (&str, Duration)> {
         let services: BTreeMap<_, _> =
-            table.pools.values().filter_map(|pool| pool.link.as_ref().zip(pool.spec.wake)).collect();
+            table.pools.values().filter_map(|pool| pool.service_id.as_ref().zip(pool.spec.wake)).collect();
         table.pools.values().filter_map(move |pool| {
-            let link = pool.link.as_ref()?;
-            let wake = pool.spec.wake.or(services.get(link).copied())?;
+            let service_id = pool.service_id.as_ref()?;
+            let wake = pool.spec.wake.or(services.get(service_id).copied())?;
             Some((pool.name.as_str(), wake.wait()))
         })
     }
@@ -63,10 +63,10 @@ impl Wake {
         let mut services = BTreeMap::<_, OnDemandService>::new();
         let mut faults = Vec::new();
         for pool in table.pools.values() {
-            match &pool.link {
-                Some(link) if pool.usage().patience().is_some() => {
+            match &pool.service_id {
+                Some(service_id) if pool.usage().start_timeout().is_some() => {
                     let on_demand = services
-                        .entry(link.clone())
+                        .entry(service_id.clone())
                         .or_insert(OnDemandService { idle: Duration::ZERO, pools: Vec::new() });
                     on_demand.idle = on_demand.idle.max(pool.spec.wake.map_or(Duration::ZERO, |wake| wake.idle.0));
                     on_demand.pools.push(pool.clone());
@@ -85,7 +85,9 @@ impl Wake {
         }
         problems::report("wake settings", faults);
         problems::forget(|owner| {
-            owner.strip_prefix("wake:").is_some_and(|name| !services.keys().any(|link| link.to_string() == name))
+            owner
+                .strip_prefix("wake:")
+                .is_some_and(|name| !services.keys().any(|service_id| service_id.to_string() == name))
         });
         self.scaler.services.send_replace(Arc::new(services));
     }

@@ -10,7 +10,7 @@ use super::ledger::{Ledger, Replica};
 use super::scale;
 use super::scaler::{OnDemandService, OnDemandServices, Scaler};
 use crate::config::Location;
-use crate::discovery::Link;
+use crate::discovery::ServiceId;
 use crate::telemetry::{problems, since_1970};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -22,7 +22,7 @@ pub struct Reporter {
     id: String,
     /// It may be in the ledger.
     joined: bool,
-    services: BTreeMap<Link, LocalActivity>,
+    services: BTreeMap<ServiceId, LocalActivity>,
 }
 
 #[derive(Default)]
@@ -71,7 +71,7 @@ impl Reporter {
         let now = now_millis();
         let services = self.collect_activity();
         self.joined = true;
-        let names: std::collections::BTreeSet<_> = services.keys().map(Link::to_string).collect();
+        let names: std::collections::BTreeSet<_> = services.keys().map(ServiceId::to_string).collect();
         let written = Ledger::update(&scaler.aws, state, |ledger| {
             ledger.replicas.insert(self.id.clone(), Replica { reported: now, every: every.as_millis() as u64 });
             ledger.tidy(now, |name| names.contains(name));
@@ -82,18 +82,23 @@ impl Reporter {
         let Ok((ledger, overtaken)) = written else { return };
         self.services.values_mut().for_each(|local| local.requested = false);
         scaler.ledger.lock().clone_from(&ledger);
-        for link in overtaken {
-            scaler.scale_up(&link).await;
+        for service_id in overtaken {
+            scaler.scale_up(&service_id).await;
         }
         let mut idle: Vec<_> = (services.iter())
-            .filter(|(link, on_demand)| ledger.is_idle(&link.to_string(), on_demand.idle, now))
-            .filter(|(link, _)| self.services[*link].running || !ledger.services[&link.to_string()].asleep)
+            .filter(|(service_id, on_demand)| ledger.is_idle(&service_id.to_string(), on_demand.idle, now))
+            .filter(|(service_id, _)| {
+                self.services[*service_id].running || !ledger.services[&service_id.to_string()].asleep
+            })
             .collect();
         // One that cannot be put to sleep must not keep the others awake.
         fastrand::shuffle(&mut idle);
-        for (link, on_demand) in idle.into_iter().take(SLEEPS_AT_ONCE) {
-            let outcome = self.put_to_sleep(state, link, on_demand).await;
-            problems::outcome(&format!("wake:{link}"), &outcome.map_err(|cause| format!("it stays awake: {cause}")));
+        for (service_id, on_demand) in idle.into_iter().take(SLEEPS_AT_ONCE) {
+            let outcome = self.put_to_sleep(state, service_id, on_demand).await;
+            problems::outcome(
+                &format!("wake:{service_id}"),
+                &outcome.map_err(|cause| format!("it stays awake: {cause}")),
+            );
         }
     }
 
@@ -101,10 +106,12 @@ impl Reporter {
     fn collect_activity(&mut self) -> OnDemandServices {
         let services = self.scaler.services.borrow().clone();
         let now = now_millis();
-        self.services.retain(|link, _| services.contains_key(link));
-        for (link, OnDemandService { pools, .. }) in services.iter() {
-            let local =
-                self.services.entry(link.clone()).or_insert(LocalActivity { used: now, ..LocalActivity::default() });
+        self.services.retain(|service_id, _| services.contains_key(service_id));
+        for (service_id, OnDemandService { pools, .. }) in services.iter() {
+            let local = self
+                .services
+                .entry(service_id.clone())
+                .or_insert(LocalActivity { used: now, ..LocalActivity::default() });
             let requested = pools.iter().map(|pool| pool.usage().take()).sum::<u64>() > 0;
             let running = pools.iter().any(|pool| !pool.backends.is_empty());
             let used = if requested || (running && !local.running) { now } else { local.used };
@@ -114,19 +121,24 @@ impl Reporter {
     }
 
     /// Returns the services that were put to sleep while a request was on its way here.
-    fn record_activity(&self, ledger: &mut Ledger) -> Vec<Link> {
-        let overtaken = self.services.iter().filter(|(link, local)| {
-            let service = ledger.services.entry(link.to_string()).or_default();
+    fn record_activity(&self, ledger: &mut Ledger) -> Vec<ServiceId> {
+        let overtaken = self.services.iter().filter(|(service_id, local)| {
+            let service = ledger.services.entry(service_id.to_string()).or_default();
             service.used = service.used.max(local.used);
             local.requested && std::mem::take(&mut service.asleep)
         });
-        overtaken.map(|(link, _)| link.clone()).collect()
+        overtaken.map(|(service_id, _)| service_id.clone()).collect()
     }
 
-    async fn put_to_sleep(&mut self, state: &Location, link: &Link, on_demand: &OnDemandService) -> Result<(), String> {
+    async fn put_to_sleep(
+        &mut self,
+        state: &Location,
+        service_id: &ServiceId,
+        on_demand: &OnDemandService,
+    ) -> Result<(), String> {
         let scaler = self.scaler.clone();
-        let name = link.to_string();
-        let status = scale::read(&scaler.aws, link).await.map_err(|error| error.to_string())?;
+        let name = service_id.to_string();
+        let status = scale::read(&scaler.aws, service_id).await.map_err(|error| error.to_string())?;
         if status.deploying && status.desired > 0 {
             return Ok(());
         }
@@ -148,17 +160,18 @@ impl Reporter {
             return Ok(());
         }
         // A request either shows in this collection, or is held until the service is woken.
-        let set_dozing = |dozing| on_demand.pools.iter().for_each(|pool| pool.usage().set_dozing(dozing));
-        set_dozing(true);
+        let set_scaling_down =
+            |scaling_down| on_demand.pools.iter().for_each(|pool| pool.usage().set_scaling_down(scaling_down));
+        set_scaling_down(true);
         self.collect_activity();
-        if self.services.get(link).is_none_or(|local| local.requested) {
-            set_dozing(false);
+        if self.services.get(service_id).is_none_or(|local| local.requested) {
+            set_scaling_down(false);
             return Ok(());
         }
-        let outcome = scale::set(&scaler.aws, link, 0).await;
-        set_dozing(outcome.is_ok());
+        let outcome = scale::set(&scaler.aws, service_id, 0).await;
+        set_scaling_down(outcome.is_ok());
         outcome.map_err(|error| error.to_string())?;
-        tracing::info!("{link} is put to sleep, from {} tasks", status.desired);
+        tracing::info!("{service_id} is put to sleep, from {} tasks", status.desired);
         Ok(())
     }
 }

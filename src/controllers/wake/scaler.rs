@@ -13,7 +13,7 @@ use super::scale;
 use crate::aws::Aws;
 use crate::config::Location;
 use crate::controllers::keyed_mutex::KeyedMutex;
-use crate::discovery::{InventoryStore, Link, Source, short_name};
+use crate::discovery::{InventoryStore, ServiceId, Source, short_name};
 use crate::telemetry::problems;
 use crate::upstream::Pool;
 
@@ -29,7 +29,7 @@ pub struct OnDemandService {
     pub pools: Vec<Arc<Pool>>,
 }
 
-pub type OnDemandServices = Arc<BTreeMap<Link, OnDemandService>>;
+pub type OnDemandServices = Arc<BTreeMap<ServiceId, OnDemandService>>;
 
 pub struct Scaler {
     pub aws: Arc<Aws>,
@@ -39,7 +39,7 @@ pub struct Scaler {
     /// As last read, for when it cannot be.
     pub ledger: Mutex<Ledger>,
     /// Until when ECS is not asked about a service again.
-    cooldowns: Mutex<HashMap<Link, Instant>>,
+    cooldowns: Mutex<HashMap<ServiceId, Instant>>,
     /// A request and a report may both want to wake a service. The second must see what the first did.
     locks: KeyedMutex,
 }
@@ -64,25 +64,25 @@ impl Scaler {
             while scale_ups.try_join_next().is_some() {}
             let services = self.services.borrow().clone();
             let now = Instant::now();
-            for (link, on_demand) in services.iter() {
+            for (service_id, on_demand) in services.iter() {
                 // A request that is still waiting asks again.
-                if on_demand.pools.iter().filter(|pool| pool.usage().take_summons()).count() == 0 {
+                if on_demand.pools.iter().filter(|pool| pool.usage().take_scale_up()).count() == 0 {
                     continue;
                 }
                 self.inventory_store.refresh(|source| match source {
-                    Source::Cluster(name) => short_name(name) == link.cluster,
+                    Source::Cluster(name) => short_name(name) == service_id.cluster,
                     source => matches!(source, Source::Namespace(_)),
                 });
                 let mut cooldowns = self.cooldowns.lock();
                 cooldowns.retain(|_, until| now < *until);
-                if !cooldowns.contains_key(link) {
-                    cooldowns.insert(link.clone(), now + Duration::from_secs(3600));
+                if !cooldowns.contains_key(service_id) {
+                    cooldowns.insert(service_id.clone(), now + Duration::from_secs(3600));
                     let scaler = self.clone();
-                    let link = link.clone();
+                    let service_id = service_id.clone();
                     let cooldown = RECHECK.min(on_demand.idle);
                     scale_ups.spawn(async move {
-                        let cooldown = if scaler.scale_up(&link).await { cooldown } else { RETRY };
-                        scaler.cooldowns.lock().insert(link, Instant::now() + cooldown);
+                        let cooldown = if scaler.scale_up(&service_id).await { cooldown } else { RETRY };
+                        scaler.cooldowns.lock().insert(service_id, Instant::now() + cooldown);
                     });
                 }
             }
@@ -91,26 +91,26 @@ impl Scaler {
     }
 
     /// Says whether the service is meant to run now.
-    pub async fn scale_up(&self, link: &Link) -> bool {
-        let _lock = self.locks.lock(&link.to_string()).await;
+    pub async fn scale_up(&self, service_id: &ServiceId) -> bool {
+        let _lock = self.locks.lock(&service_id.to_string()).await;
         let outcome = async {
-            if scale::read(&self.aws, link).await?.desired == 0 {
-                let count = self.earlier_count(link).await;
-                scale::set(&self.aws, link, count).await?;
-                tracing::info!("{link} is woken: its desired count is {count}");
+            if scale::read(&self.aws, service_id).await?.desired == 0 {
+                let count = self.earlier_count(service_id).await;
+                scale::set(&self.aws, service_id, count).await?;
+                tracing::info!("{service_id} is woken: its desired count is {count}");
             }
             Ok::<_, crate::aws::Error>(())
         };
         let outcome = outcome.await.map_err(|error| format!("it cannot be woken: {error}"));
-        problems::outcome(&format!("wake:{link}"), &outcome);
+        problems::outcome(&format!("wake:{service_id}"), &outcome);
         outcome.is_ok()
     }
 
-    async fn earlier_count(&self, link: &Link) -> i32 {
+    async fn earlier_count(&self, service_id: &ServiceId) -> i32 {
         // Another replica may have put it to sleep since the last report.
         let newest = async { Ledger::read(&self.aws, self.state.as_ref()?).await.ok() };
         let newest = tokio::time::timeout(Duration::from_secs(2), newest).await.ok().flatten();
-        let count = |ledger: &Ledger| ledger.services.get(&link.to_string())?.count;
+        let count = |ledger: &Ledger| ledger.services.get(&service_id.to_string())?.count;
         newest.and_then(|ledger| count(&ledger)).or_else(|| count(&self.ledger.lock())).unwrap_or(1).max(1)
     }
 }

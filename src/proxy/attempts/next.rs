@@ -63,7 +63,7 @@ pub fn next(attempts: &mut Attempts, exchange: &mut Exchange) -> Next {
 fn choose(attempts: &Attempts, exchange: &Exchange, pool: &Pool, now: Instant) -> Choice {
     let forwarding = &exchange.forwarding;
     let affinity = Affinity { cookie: forwarding.sticky_cookie.as_deref(), hash_key: forwarding.hash_key.as_deref() };
-    let is_stopping = |backend: &Backend| forwarding.demand.is_some() && pool.usage().is_dozing(backend, now);
+    let is_stopping = |backend: &Backend| forwarding.demand.is_some() && pool.usage().may_be_stopping(backend, now);
     let choose_unless = |rules_out: fn(&Tried) -> bool| {
         let has_failed = |backend: &Backend| attempts.failed.iter().any(|it| it.backend == backend.id && rules_out(it));
         pool.choose(affinity, |backend| is_stopping(backend) || has_failed(backend), now)

@@ -16,14 +16,14 @@ const CONNECT_INTERVAL: Duration = Duration::from_millis(300);
 /// For a request that has found no backend. `None` unless it may wait for one.
 pub fn hold(attempts: &mut Attempts, exchange: &Exchange, pool: &Arc<Pool>, now: Instant) -> Option<Next> {
     let demand = exchange.forwarding.demand.as_ref()?;
-    let timeout = pool.usage().patience()?;
+    let timeout = pool.usage().start_timeout()?;
     // A task refuses connections for a moment after it starts, and after it is told to stop.
     let was_refused = matches!(
         attempts.last_failure,
         Some(Cause::Refused | Cause::Terminated | Cause::Unroutable | Cause::ConnectTimeout)
     );
-    let is_asleep = pool.backends.iter().all(|backend| pool.usage().is_dozing(backend, now));
-    if !is_asleep && (!was_refused || pool.link.is_none()) {
+    let is_asleep = pool.backends.iter().all(|backend| pool.usage().may_be_stopping(backend, now));
+    if !is_asleep && (!was_refused || pool.service_id.is_none()) {
         return None;
     }
     on_demand::request_scale_up(exchange, pool);

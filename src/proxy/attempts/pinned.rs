@@ -22,7 +22,7 @@ pub fn next(attempts: &mut Attempts, exchange: &mut Exchange, now: Instant) -> O
     let hosts = exchange.route()?.task_hosts()?;
     let id = hosts.task(&exchange.request.host)?;
     let pool = exchange.pool()?;
-    let lookups = &exchange.shared.desk;
+    let lookups = &exchange.shared.task_lookups;
     let has_waited = attempts.waiting.is_some();
     let (limit, pause, cause) = match (pool.task(id), attempts.last_failure) {
         // ECS calls a task running a moment before its server listens.

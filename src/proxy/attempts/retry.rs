@@ -49,8 +49,8 @@ fn report(outcome: &Outcome, exchange: &Exchange, pool: &Pool, backend: &Backend
         tracing::warn!("{}: {} is ejected: {}", pool.name, backend.address, failure.cause.text());
     }
     if failure.delivery == Delivery::NotConnected && pool.has_names {
-        pool.doubt();
-        exchange.shared.doubts.notify_one();
+        pool.request_re_resolve();
+        exchange.shared.re_resolve_requested.notify_one();
     }
 }
 

@@ -5,7 +5,7 @@ use httparse::Header;
 use crate::config::Scheme;
 use crate::http::fields::cookie_pairs;
 
-pub struct Visit<'a> {
+pub struct AuthRequest<'a> {
     pub method: &'a str,
     pub scheme: Scheme,
     /// As it was sent, and as it is matched.
@@ -17,7 +17,7 @@ pub struct Visit<'a> {
     pub upgrade: bool,
 }
 
-impl<'a> Visit<'a> {
+impl<'a> AuthRequest<'a> {
     /// A header that was sent exactly once. Of two, the backend might read the one that was not checked.
     pub fn only(&self, name: &str) -> Option<&'a [u8]> {
         let mut values = self.values(name);
