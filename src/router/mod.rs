@@ -11,6 +11,8 @@ mod index;
 mod rate_limiter;
 mod route;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use build::Inputs;
 pub use extension::{Extension, ExtraRoute, ExtraUpstream};

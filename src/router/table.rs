@@ -59,6 +59,7 @@ impl Table {
     /// `start_timeouts` names the upstreams that run on demand, each with how long a request waits for a task.
     pub fn activate(&self, start_timeouts: &BTreeMap<&str, Duration>) {
         for (name, pool) in &self.pools {
+            pool.activate();
             pool.usage().set_start_timeout(start_timeouts.get(name.as_str()).copied());
         }
     }

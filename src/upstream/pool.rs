@@ -99,12 +99,10 @@ impl Pool {
         let known: foldhash::HashMap<_, _> =
             known.map(|(it, backend)| ((it.address, &it.task, &it.name), backend)).collect();
         let backends = endpoints.iter().map(|it| {
-            let backend = known.get(&(it.address, &it.task, &it.name)).map_or_else(
+            known.get(&(it.address, &it.task, &it.name)).map_or_else(
                 || Arc::new(Backend::new(it.address, server_name(spec, it), spec.health_check.is_some())),
                 |known| Arc::clone(known),
-            );
-            backend.set_listed(it.healthy);
-            backend
+            )
         });
         let backends: Vec<_> = backends.collect();
         let joined = alike.filter(|old| !old.backends.is_empty() && spec.url.is_none()).and_then(|old| {
@@ -148,6 +146,13 @@ impl Pool {
             joined,
             backends,
             endpoints,
+        }
+    }
+
+    /// Tells the backends what discovery says of their health. The last pool may share them, so `new` does not.
+    pub fn activate(&self) {
+        for (backend, endpoint) in self.backends.iter().zip(&self.endpoints) {
+            backend.set_listed(endpoint.healthy);
         }
     }
 

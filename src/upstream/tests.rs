@@ -12,13 +12,10 @@ fn endpoint(port: u16) -> Endpoint {
 fn pool_of(spec: &Upstream, endpoints: impl IntoIterator<Item = Endpoint>, previous: Option<&Pool>) -> Pool {
     let context =
         Context { zone: Some("a".into()), sticky_key: ring::hmac::Key::new(ring::hmac::HMAC_SHA256, b"secret") };
-    Pool::new(
-        "web",
-        spec,
-        EndpointSet { endpoints: endpoints.into_iter().collect(), ..EndpointSet::default() },
-        previous,
-        &context,
-    )
+    let endpoints = EndpointSet { endpoints: endpoints.into_iter().collect(), ..EndpointSet::default() };
+    let pool = Pool::new("web", spec, endpoints, previous, &context);
+    pool.activate();
+    pool
 }
 
 fn take(pool: &Pool, wish: Affinity<'_>, now: Instant) -> Lease {

@@ -54,8 +54,8 @@ impl Usage {
 
     /// Whether a backend may be stopping though discovery still lists it, so that a request could be lost there.
     pub fn may_be_stopping(&self, backend: &Backend, now: Instant) -> bool {
-        let (scaled_down, longest) =
-            (self.scaled_down.load(Relaxed), SCALE_DOWN_TIME.min(self.start_timeout().unwrap_or_default() / 2));
+        let scaled_down = self.scaled_down.load(Relaxed);
+        let longest = SCALE_DOWN_TIME.min(self.start_timeout().unwrap_or_default() / 2);
         scaled_down > 0 && ticks(backend.born) <= scaled_down && ticks(now) < scaled_down + longest.as_nanos() as u64
     }
 
