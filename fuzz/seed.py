@@ -11,10 +11,10 @@ CORPUS = ROOT / "fuzz/corpus"
 V2 = b"\r\n\r\n\0\r\nQUIT\n"
 CHUNKED = b"Transfer-Encoding: chunked\r\n\r\n5;a=b\r\nhello\r\n0\r\nSum: 1\r\n\r\n"
 SOURCES = {
-    "request": ["src/proxy/head.rs", "src/proxy/chunked.rs", "src/policy/headers.rs", "src/policy/decide.rs"],
-    "response": ["src/proxy/lane/response.rs", "src/policy/headers.rs"],
-    "preamble": ["src/proxy/preamble.rs", "tests/it/proxy_protocol.rs"],
-    "path": ["src/table/path.rs"],
+    "request": ["src/http/parse/request.rs", "src/http/chunked.rs", "src/http/fields.rs", "src/filters/request*.rs"],
+    "response": ["src/http/parse/response.rs", "src/http/fields.rs", "src/filters/response_headers.rs"],
+    "preamble": ["src/server/preamble.rs", "tests/it/proxy_protocol.rs"],
+    "path": ["src/http/path.rs"],
     "config": ["src/config/*.rs"],
     "import": ["src/import/**/*.rs"],
 }

@@ -6,11 +6,14 @@ use ring::hmac;
 
 pub use crate::config::sandbox::SCRATCH;
 pub use crate::config::{Config, Fault, Piece, Route, Template, Upstream, tags, yaml};
-pub use crate::filters::{Peer, SharedState};
-pub use crate::http::path;
+pub use crate::filters::SharedState;
+pub use crate::http::{Cause, Framing, Peer, RequestHead, parse, path};
 pub use crate::import::{MirageFlags, mirage, nginx};
-pub use crate::proxy::{Buffer, Found, Framing, Response, RoutedRequest, ends_head, proxy_header};
+pub use crate::net::buffer::Buffer;
+pub use crate::proxy::fuzz::{Passed, pass_head};
+pub use crate::proxy::{Action, RoutedRequest};
 use crate::router::Inputs;
+pub use crate::server::{Sniffed, proxy_header};
 use crate::upstream::Context;
 
 /// Loads a file with no flags and no variables. Not inlined, so that it is compiled once for all targets.
@@ -21,9 +24,9 @@ pub fn load(bytes: &[u8]) -> Result<Config, Fault> {
 
 /// A ready state with the routes of `config`, and no listener, discovery or health check.
 #[inline(never)]
-pub fn gate(config: Config) -> &'static SharedState {
+pub fn ready_state(config: Config) -> &'static SharedState {
     let mut shared = SharedState::default();
-    *gate.ready.get_mut() = true;
+    *shared.ready.get_mut() = true;
     let table = shared.table.load().next(&Inputs {
         config: &Arc::new(config),
         inventory: &Default::default(),

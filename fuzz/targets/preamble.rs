@@ -4,7 +4,7 @@
 
 use std::net::IpAddr;
 
-use berthgate::fuzz::{Found, Peer, proxy_header};
+use berthgate::fuzz::{Peer, Sniffed, proxy_header};
 
 type Client = (IpAddr, Option<u16>);
 
@@ -13,10 +13,10 @@ const UNTOLD: Client = (IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), None);
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let whole = read(data);
     // The first verdict stands, however much more has arrived.
-    let first = (0..=data.len()).map(|end| (end, read(&data[..end]))).find(|(_, read)| read.0 != Found::Maybe);
+    let first = (0..=data.len()).map(|end| (end, read(&data[..end]))).find(|(_, read)| read.0 != Sniffed::Incomplete);
     assert!(first.as_ref().is_none_or(|(_, first)| *first == whole), "{first:?}, but then {whole:?}");
     match whole {
-        (Found::Yes(length), client) => {
+        (Sniffed::Present { length }, client) => {
             assert_eq!(first.map(|(end, _)| end), Some(length), "the header does not end where it is accepted");
             assert_eq!(client, named(&data[..length]).map_or(UNTOLD, |(ip, port)| (ip.to_canonical(), Some(port))));
         }
@@ -24,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     }
 });
 
-fn read(bytes: &[u8]) -> (Found, Client) {
+fn read(bytes: &[u8]) -> (Sniffed, Client) {
     let mut peer = Peer { ip: UNTOLD.0, dialled_port: None, listener: 0, tls: false, surplus: false };
     (proxy_header(bytes, &mut peer), (peer.ip, peer.dialled_port))
 }

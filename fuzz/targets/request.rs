@@ -4,8 +4,8 @@
 
 mod wire;
 
-use berthgate::fuzz::{Framing, Plan, ends_head};
-use wire::{GATE, Head, Wire};
+use berthgate::fuzz::{Action, Framing, RequestHead, parse};
+use wire::{Head, Wire};
 
 const OWN: &[&str] = &[
     "connection",
@@ -45,57 +45,64 @@ fn serve(bytes: &[u8], step: usize, trusted: bool, events: &mut Vec<Event>) -> O
     let at = |wire: &Wire| bytes.len() - wire.left();
     loop {
         let (start, mut announced) = (at(&wire), true);
-        let plan = loop {
-            match Plan::read(&mut wire.input, *GATE, &wire::peer(trusted), None) {
-                Some(plan) => break plan.ok().expect("no route has a login"),
-                None => announced = wire.fill().map(|count| ends_head(wire.input.bytes(), count))?,
+        let (routed, framing) = loop {
+            match wire.request(trusted) {
+                Ok(Some(read)) => break read,
+                Ok(None) => announced = wire.fill().map(|count| parse::ends_head(wire.input.bytes(), count))?,
+                Err(cause) => {
+                    events.push(Event::Answered(cause.status()));
+                    return None;
+                }
             }
         };
-        events.push(match &plan.reply {
-            Some(reply) => {
+        events.push(match &routed.action {
+            Action::Reply(reply) => {
                 assert!(reply.headers.iter().all(|(_, value)| !value.contains(['\r', '\n', '\0'])));
                 Event::Answered(reply.status)
             }
-            None => Event::Forwarded(forwarded(&plan, &Head::lenient(&bytes[start..at(&wire)]), trusted)),
+            Action::Forward { head, .. } => {
+                Event::Forwarded(forwarded(head, framing, &Head::lenient(&bytes[start..at(&wire)]), trusted))
+            }
         });
-        if plan.body == Framing::UntilClose {
-            assert!(plan.reply.is_some() && !plan.manner.keep_alive, "a refused head leaves the connection open");
-            return None;
-        }
         assert!(announced, "the connection would wait on a whole head");
 
-        let (start, mut body, mut data) = (at(&wire), plan.body, 0);
+        let (start, mut body, mut data, mut trailers) = (at(&wire), framing, 0, Vec::new());
         loop {
-            let Some((count, of_data)) = body.advance(wire.input.bytes()) else {
+            let Some(count) = body.decode(wire.input.bytes(), &mut trailers, |piece| data += piece.len()) else {
                 events.push(Event::BadBody);
                 return None;
             };
             wire.input.consume(count);
-            data += of_data;
             if body.is_done() {
                 break;
             }
             wire.fill()?;
         }
         let length = at(&wire) - start;
-        match plan.body {
+        match framing {
             Framing::Length(declared) => assert_eq!([length, data], [declared as usize; 2]),
             _ => assert_eq!(chunked(&bytes[start..]), Some((length, data))),
+        }
+        assert!(bytes[..at(&wire)].ends_with(&trailers), "the trailers are not the end of the body");
+        for (name, value) in parse::trailers(&trailers).iter().flatten() {
+            assert!(wire::is_token(name.as_str()) && !value.as_bytes().iter().any(|byte| b"\r\n\0".contains(byte)));
         }
         events.push(Event::Body { length, data });
     }
 }
 
-fn forwarded(plan: &Plan, sent: &Head, trusted: bool) -> Head {
-    let head = Head::strict(&plan.head);
+fn forwarded(written: &RequestHead, framing: Framing, sent: &Head, trusted: bool) -> Head {
+    let text = written.text();
+    let head = Head::strict(text);
+    assert_eq!(written.fields().count(), head.fields.len(), "an HTTP/2 backend would get other fields");
     head.check_against(sent, OWN);
     let mut fields = [httparse::EMPTY_HEADER; 256];
-    assert_eq!(httparse::Request::new(&mut fields).parse(&plan.head), Ok(httparse::Status::Complete(plan.head.len())));
+    assert_eq!(httparse::Request::new(&mut fields).parse(text), Ok(httparse::Status::Complete(text.len())));
     let [method, target, "HTTP/1.1"] = head.start.split(' ').collect::<Vec<_>>()[..] else { panic!("{head:?}") };
     assert!(sent.start.split(' ').next() == Some(method) && target.starts_with('/'), "{head:?}");
 
     assert_eq!((head.length(), head.is_chunked()), (sent.length(), sent.is_chunked()));
-    match plan.body {
+    match framing {
         Framing::Length(length) => assert!(!head.is_chunked() && head.length().unwrap_or(0) == length),
         _ => assert!(head.is_chunked()),
     }
@@ -103,7 +110,7 @@ fn forwarded(plan: &Plan, sent: &Head, trusted: bool) -> Head {
         assert_eq!(head.values(name).len(), 1, "{name} in {head:?}");
     }
     assert!(trusted || (head.values("x-forwarded-for") == ["127.0.0.1"] && head.values("forwarded").is_empty()));
-    assert_eq!(head.values("upgrade"), Vec::from_iter(plan.manner.upgrade.then_some("websocket")));
+    assert_eq!(head.values("upgrade"), Vec::from_iter(written.upgrade.is_some().then_some("websocket")));
 
     let path = percent_encoding::percent_decode_str(target.split('?').next().unwrap()).decode_utf8_lossy();
     let mut segments = path.split(['/', '\\']).filter_map(|it| it.split(';').next()).filter(|it| !it.is_empty());

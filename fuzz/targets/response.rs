@@ -4,16 +4,14 @@
 
 mod wire;
 
-use std::time::Duration;
-
-use berthgate::fuzz::{Plan, Response};
-use wire::{GATE, Head, Wire};
+use berthgate::fuzz::{Action, Passed, parse, pass_head};
+use wire::{Head, Wire};
 
 const OWN: &[&str] = &["connection", "content-length", "date", "location", "transfer-encoding", "upgrade", "x-id"];
 
 #[derive(Debug, PartialEq)]
 enum Event {
-    Relayed { head: Head, left: usize, keep_server: Option<Duration> },
+    Relayed { head: Head, left: usize, keep_backend: bool },
     Refused,
 }
 
@@ -35,16 +33,19 @@ fn relay(bytes: &[u8], step: usize, asked: Asked) -> Vec<Event> {
     let request = format!("{} / HTTP/1.1\r\nHost: a\r\n\r\n", if asked.head { "HEAD" } else { "GET" });
     let mut client = Wire::new(request.as_bytes(), request.len());
     client.fill();
-    let Some(Ok(mut plan)) = Plan::read(&mut client.input, *GATE, &wire::peer(false), None) else { unreachable!() };
-    assert!(plan.reply.is_none());
+    let Ok(Some((mut routed, _))) = client.request(false) else { unreachable!() };
+    assert!(matches!(routed.action, Action::Forward { .. }));
+    let exchange = &mut routed.exchange;
+    exchange.forwarding.upgrade = asked.upgrade.then(|| "websocket".to_owned());
+    let flags = parse::ConnectionFlags { http10: false, keep_alive: asked.keep };
 
     let (mut wire, mut events, mut start) = (Wire::new(bytes, step), Vec::new(), 0);
-    while !plan.exchange.has_responded() {
-        match Response::read(&mut wire.input, &mut plan.exchange, asked.upgrade, asked.keep) {
-            Ok(Some(mut response)) => {
+    while !exchange.has_responded() {
+        match pass_head(&mut wire.input, exchange, flags) {
+            Ok(Some(passed)) => {
                 let end = bytes.len() - wire.left();
-                let head = relayed(&mut response, &Head::lenient(&bytes[start..end]), asked);
-                events.push(Event::Relayed { head, left: wire.left(), keep_server: response.keep_server });
+                let head = relayed(&passed, &Head::lenient(&bytes[start..end]), asked);
+                events.push(Event::Relayed { head, left: wire.left(), keep_backend: passed.keep_backend });
                 start = end;
             }
             Ok(None) if wire.fill().is_some() => {}
@@ -58,9 +59,8 @@ fn relay(bytes: &[u8], step: usize, asked: Asked) -> Vec<Event> {
     events
 }
 
-fn relayed(response: &mut Response, sent: &Head, asked: Asked) -> Head {
-    let (status, ended) = (response.status, response.pump.has_read_all());
-    let bytes = response.pump.take_start(usize::MAX);
+fn relayed(passed: &Passed, sent: &Head, asked: Asked) -> Head {
+    let (status, ended, bytes) = (passed.status, passed.framing.is_done(), &passed.head);
     let head = Head::strict(bytes);
     head.check_against(sent, OWN);
     let mut fields = [httparse::EMPTY_HEADER; 300];
@@ -75,15 +75,14 @@ fn relayed(response: &mut Response, sent: &Head, asked: Asked) -> Head {
             let length = sent.length().filter(|_| !sent.is_chunked());
             assert_eq!((framing, ended), ((length, length.is_none()), length == Some(0)), "{head:?}");
             // The end of the body must be beyond doubt before another response is read after it.
-            assert!(response.keep_server.is_none() || sent.length().is_some() != sent.is_chunked());
+            assert!(!passed.keep_backend || sent.length().is_some() != sent.is_chunked());
         }
     }
-    let connection = match status {
-        101 => Some("Upgrade"),
-        _ => (status >= 200 && !asked.keep).then_some("close"),
-    };
+    let upgrades = !head.values("upgrade").is_empty();
+    assert!(if status == 101 { upgrades && asked.upgrade && !passed.keep_backend } else { !upgrades || status == 426 });
+    let closes = status >= 200 && !asked.keep;
+    let connection = upgrades.then_some("Upgrade").into_iter().chain(closes.then_some("close"));
     assert_eq!(head.values("connection"), Vec::from_iter(connection));
-    assert!(status != 101 || (asked.upgrade && response.keep_server.is_none()));
     assert!(["keep-alive", "proxy-connection", "server"].iter().all(|name| head.values(name).is_empty()));
     head.steady()
 }

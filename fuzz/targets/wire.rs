@@ -2,11 +2,11 @@
 
 use std::sync::LazyLock;
 
-use berthgate::fuzz::{Buffer, Gate, Peer, gate, load};
+use berthgate::fuzz::{Buffer, Cause, Framing, Peer, RoutedRequest, SharedState, load, parse, ready_state};
 
-pub static GATE: LazyLock<&Gate> = LazyLock::new(|| gate(load(include_bytes!("lane.yaml")).unwrap()));
+static STATE: LazyLock<&SharedState> = LazyLock::new(|| ready_state(load(include_bytes!("routes.yaml")).unwrap()));
 
-pub fn peer(trusted: bool) -> Peer {
+fn peer(trusted: bool) -> Peer {
     Peer { ip: [127, 0, 0, 1 + u8::from(trusted)].into(), dialled_port: None, listener: 0, tls: false, surplus: false }
 }
 
@@ -41,6 +41,18 @@ impl<'a> Wire<'a> {
         room.copy_from_slice(self.unread.split_off(..count).unwrap());
         self.input.filled(count);
         (count > 0).then_some(count)
+    }
+
+    /// Takes one request's head, and gives the framing of its body too. `None` while it is incomplete.
+    pub fn request(&mut self, trusted: bool) -> Result<Option<(RoutedRequest, Framing)>, Cause> {
+        let read = parse::request(&self.input, |parsed| {
+            let routed = RoutedRequest::new(*STATE, &parsed.request, &peer(trusted), None);
+            (routed.ok().expect("no route has a login"), Framing::of(parsed.request.body), parsed.length)
+        });
+        Ok(read?.map(|(routed, body, length)| {
+            self.input.consume(length);
+            (routed, body)
+        }))
     }
 
     /// How many bytes have not been consumed.
@@ -78,6 +90,11 @@ impl Head {
     /// Reads a head that berthgate accepted.
     pub fn lenient(bytes: &[u8]) -> Self {
         let text = latin1(bytes);
+        // A folded line goes on after one space.
+        let text = text.lines().fold(String::new(), |joined, line| match line.strip_prefix([' ', '\t']) {
+            Some(rest) => format!("{} {}", joined.trim_end_matches([' ', '\t']), rest.trim_start_matches([' ', '\t'])),
+            None => format!("{joined}\n{line}"),
+        });
         let mut lines = text.trim_start_matches(['\r', '\n']).lines();
         let start = lines.next().unwrap().to_owned();
         let trim = |text: &str| text.trim_matches([' ', '\t']).to_owned();
@@ -90,7 +107,7 @@ impl Head {
     }
 
     pub fn length(&self) -> Option<u64> {
-        self.values("content-length").first().map(|length| length.parse().unwrap())
+        self.values("content-length").first().map(|list| list.split(',').next().unwrap().trim().parse().unwrap())
     }
 
     pub fn is_chunked(&self) -> bool {

@@ -78,7 +78,7 @@ impl Download {
         self.pump.waits_for()
     }
 
-    fn pass_head(
+    pub(super) fn pass_head(
         &mut self,
         response: &Response<'_>,
         client: &mut impl Client,

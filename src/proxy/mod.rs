@@ -6,6 +6,8 @@ mod attempts;
 pub mod codec;
 mod download;
 mod forward;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod grpc;
 mod pingora;
 mod pump;

@@ -18,9 +18,9 @@ const GATHER: Duration = Duration::from_millis(10);
 type Output = Box<dyn Write + Send>;
 
 /// Lines on their way to one output, which a thread of its own writes.
-pub struct Sink(Arc<Shared>);
+pub struct Sink(Arc<Backlog>);
 
-struct Shared {
+struct Backlog {
     open: AtomicBool,
     queue: Mutex<Queue>,
     filled: Condvar,
@@ -38,7 +38,7 @@ struct Queue {
 impl Sink {
     pub(super) fn new(name: &str) -> Self {
         let dropped = metrics::DROPPED_LINES.with_label_values(&[name]);
-        Self(Arc::new(Shared { open: false.into(), queue: Mutex::default(), filled: Condvar::new(), dropped }))
+        Self(Arc::new(Backlog { open: false.into(), queue: Mutex::default(), filled: Condvar::new(), dropped }))
     }
 
     pub fn is_open(&self) -> bool {
@@ -51,8 +51,8 @@ impl Sink {
         let mut queue = self.0.queue.lock();
         queue.next_output = Some(output);
         if !queue.started {
-            let shared = self.0.clone();
-            queue.started = std::thread::Builder::new().name("log".into()).spawn(move || shared.run()).is_ok();
+            let backlog = self.0.clone();
+            queue.started = std::thread::Builder::new().name("log".into()).spawn(move || backlog.run()).is_ok();
         }
     }
 
@@ -66,8 +66,8 @@ impl Sink {
         self.0.filled.notify_one();
     }
 
-    pub(super) fn flush(&self, patience: Duration) {
-        let deadline = Instant::now() + patience;
+    pub(super) fn flush(&self, timeout: Duration) {
+        let deadline = Instant::now() + timeout;
         let busy = |queue: &Queue| queue.writing || !queue.lines.is_empty();
         while busy(&self.0.queue.lock()) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(2));
@@ -75,7 +75,7 @@ impl Sink {
     }
 }
 
-impl Shared {
+impl Backlog {
     fn run(&self) {
         let (mut output, mut batch): (Output, _) = (Box::new(io::sink()), Vec::new());
         loop {

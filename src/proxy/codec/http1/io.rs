@@ -66,6 +66,11 @@ impl Http1Io {
         Self { conn, incoming, trailers: Vec::new(), outgoing, output: Vec::new(), written: Written::Nothing }
     }
 
+    #[cfg(fuzzing)]
+    pub fn queued(&self) -> &[u8] {
+        &self.output
+    }
+
     /// After a 101, bytes pass as they are in both directions.
     pub(super) fn become_tunnel(&mut self) {
         self.incoming = Framing::UntilClose;
