@@ -21,7 +21,7 @@ SOURCES = {
 
 
 def main() -> None:
-    tests = list(literals("tests/it/**/*.rs", "src/proxy/*.rs", "src/table/*.rs", "src/config/tests.rs"))
+    tests = list(literals("tests/it/**/*.rs", "src/http/*.rs", "src/server/*.rs", "src/config/tests.rs"))
     paths = [text for text in tests if text.startswith(b"/") and b" " not in text]
     fields = [text.strip() + b"\r\n" for text in tests if re.match(rb"[A-Z][\w-]+: ", text)]
 
