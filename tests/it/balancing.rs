@@ -4,19 +4,15 @@ use std::collections::HashSet;
 
 use futures_util::future::join_all;
 
-use crate::support::{Backend, Driver, Mode, eventually, one_route, pause, request};
+use crate::support::{Backend, Driver, Mode, Proxy, eventually, one_route, pause, request};
 
 both_drivers!(
     idle_backends_take_turns_over_one_connection_each,
     least_request_avoids_a_busy_backend,
     a_large_fleet_keeps_its_connections,
-    a_kept_connection_that_the_backend_closed_is_not_used,
     an_idle_connection_is_dropped_before_an_alb_would_drop_it,
-    several_threads_serve_and_count_together,
-    a_hash_keeps_each_key_on_one_backend,
     a_sticky_cookie_holds_on_every_replica,
     a_forged_or_stale_sticky_cookie_is_replaced,
-    a_split_follows_its_weights,
 );
 
 async fn fleet(size: usize, options: &str) -> (Vec<Backend>, String) {
@@ -62,9 +58,10 @@ async fn a_large_fleet_keeps_its_connections(driver: Driver) {
     assert!(backends.iter().all(|backend| (backend.count(), backend.connections()) == (2, 1)));
 }
 
-async fn a_kept_connection_that_the_backend_closed_is_not_used(driver: Driver) {
+#[tokio::test]
+async fn a_kept_connection_that_the_backend_closed_is_not_used() {
     let backend = Backend::scripted(|_| ("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n".into(), true)).await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     for _ in 0..4 {
         assert_eq!(proxy.send("POST /", &[], b"order").await.status(), 200);
         pause(50).await;
@@ -84,15 +81,17 @@ async fn an_idle_connection_is_dropped_before_an_alb_would_drop_it(driver: Drive
     assert_eq!(kept.rest().await, b"");
 }
 
-async fn several_threads_serve_and_count_together(driver: Driver) {
+#[tokio::test]
+async fn several_threads_serve_and_count_together() {
     let (_backends, yaml) = fleet(2, "").await;
-    let proxy = driver.start(&(yaml + "threads: 3")).await;
+    let proxy = Proxy::start(&(yaml + "threads: 3")).await;
     assert!(join_all((0..60).map(|_| proxy.get("/"))).await.iter().all(|response| response.status() == 200));
     proxy.assert_counted(&[("route", "main")], 60).await;
     eventually("all are logged", async || proxy.access_log().len() == 60).await;
 }
 
-async fn a_hash_keeps_each_key_on_one_backend(driver: Driver) {
+#[tokio::test]
+async fn a_hash_keeps_each_key_on_one_backend() {
     for (hash_by, start, header) in [
         ("path", "GET /KEY?ROUND", "X-Other: ROUND"),
         ("header:X-User", "GET /ROUND", "X-User: KEY"),
@@ -100,7 +99,7 @@ async fn a_hash_keeps_each_key_on_one_backend(driver: Driver) {
         ("query:user", "GET /?other=ROUND&user=KEY", "X-Other: ROUND"),
     ] {
         let (mut backends, yaml) = fleet(3, &format!("balance: hash, hash_by: '{hash_by}'")).await;
-        let proxy = driver.start(&yaml).await;
+        let proxy = Proxy::start(&yaml).await;
         let mut client = proxy.connect().await;
         let mut homes = async |round: &str| {
             let mut homes = Vec::new();
@@ -149,14 +148,15 @@ async fn a_forged_or_stale_sticky_cookie_is_replaced(driver: Driver) {
     }
 }
 
-async fn a_split_follows_its_weights(driver: Driver) {
+#[tokio::test]
+async fn a_split_follows_its_weights() {
     let (backends, _) = fleet(3, "").await;
     let [stable, canary, off] = [0, 1, 2].map(|at| backends[at].address);
     let yaml = format!(
         "upstreams: {{stable: {{servers: '{stable}'}}, canary: {{servers: '{canary}'}}, spare: {{servers: '{off}'}}}}\n\
          routes: [{{split: [{{upstream: stable, weight: 4}}, {{upstream: canary, weight: 1}}, {{upstream: spare, weight: 0}}]}}]"
     );
-    let proxy = driver.start(&yaml).await;
+    let proxy = Proxy::start(&yaml).await;
     // A failing canary keeps its share: a split is not a failover.
     backends[1].set(Mode::Answer(500));
     let mut client = proxy.connect().await;

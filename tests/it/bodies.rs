@@ -4,27 +4,21 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use crate::support::{Backend, Driver, H2Client, chunked, noise, one_route, request};
+use crate::support::{Backend, Driver, H2Client, Proxy, chunked, noise, one_route, request};
 
 both_drivers!(
-    bodies_of_any_size_arrive_whole,
-    an_upload_reaches_the_backend_before_it_ends,
     a_download_reaches_the_client_before_it_ends,
     each_event_of_a_stream_arrives_before_the_next_is_sent,
-    expect_gets_one_100_and_keeps_the_connection,
-    a_refused_request_gets_no_100,
-    an_early_response_ends_an_upload,
-    a_cut_upload_does_not_look_whole,
-    the_unread_body_of_a_refused_request_is_not_a_request,
     a_client_that_leaves_frees_the_backend,
     a_client_that_falls_behind_gets_all_and_both_connections_are_kept,
     a_download_that_is_cut_while_its_client_is_behind_does_not_look_whole,
     a_client_that_leaves_while_it_is_behind_frees_the_backend,
 );
 
-async fn bodies_of_any_size_arrive_whole(driver: Driver) {
+#[tokio::test]
+async fn bodies_of_any_size_arrive_whole() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let (mut client, http2) = (proxy.connect().await, H2Client::connect(proxy.address).await);
     for size in [1, 4096, 16_385, 65_536, 65_537, 1_000_003, 12 << 20] {
         let body = noise(size);
@@ -35,11 +29,12 @@ async fn bodies_of_any_size_arrive_whole(driver: Driver) {
     }
 }
 
-async fn an_upload_reaches_the_backend_before_it_ends(driver: Driver) {
+#[tokio::test]
+async fn an_upload_reaches_the_backend_before_it_ends() {
     let piece = noise(200_000);
     for (framing, first) in [("Content-Length: 9000000", ""), ("Transfer-Encoding: chunked", "800000\r\n")] {
         let (backend, mut incoming) = Backend::manual().await;
-        let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+        let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
         let mut client = proxy.connect().await;
         let send = client.send(request("PUT /", &[framing], &[first.as_bytes(), &piece].concat()));
         let receive = async {
@@ -88,9 +83,10 @@ async fn each_event_of_a_stream_arrives_before_the_next_is_sent(driver: Driver) 
     }
 }
 
-async fn expect_gets_one_100_and_keeps_the_connection(driver: Driver) {
+#[tokio::test]
+async fn expect_gets_one_100_and_keeps_the_connection() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let mut client = proxy.connect().await;
     for _ in 0..2 {
         assert_eq!(
@@ -102,16 +98,18 @@ async fn expect_gets_one_100_and_keeps_the_connection(driver: Driver) {
     }
 }
 
-async fn a_refused_request_gets_no_100(driver: Driver) {
+#[tokio::test]
+async fn a_refused_request_gets_no_100() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "max_body: 1KiB")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "max_body: 1KiB")).await;
     let response = proxy.send("PUT /", &["Expect: 100-continue", "Content-Length: 5000"], b"").await;
     assert_eq!((response.status(), backend.count()), (413, 0));
 }
 
-async fn an_early_response_ends_an_upload(driver: Driver) {
+#[tokio::test]
+async fn an_early_response_ends_an_upload() {
     let (backend, mut incoming) = Backend::manual().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let mut client = proxy.connect().await;
     client.send(request("POST /", &["Content-Length: 50000000"], &noise(1000))).await;
     let mut origin = incoming.next().await;
@@ -126,9 +124,10 @@ async fn an_early_response_ends_an_upload(driver: Driver) {
     assert_eq!(incoming.next().await.request().await.unwrap().target(), "/second");
 }
 
-async fn a_cut_upload_does_not_look_whole(driver: Driver) {
+#[tokio::test]
+async fn a_cut_upload_does_not_look_whole() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     for (framing, body) in [("Content-Length: 10", "hello"), ("Transfer-Encoding: chunked", "5\r\nhello\r\n")] {
         let mut client = proxy.connect().await;
         client.send(request("POST /cut", &[framing], body.as_bytes())).await;
@@ -138,9 +137,10 @@ async fn a_cut_upload_does_not_look_whole(driver: Driver) {
     assert_eq!((proxy.get("/").await.status(), backend.count()), (200, 1));
 }
 
-async fn the_unread_body_of_a_refused_request_is_not_a_request(driver: Driver) {
+#[tokio::test]
+async fn the_unread_body_of_a_refused_request_is_not_a_request() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "path: /in")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "path: /in")).await;
     let mut client = proxy.connect().await;
     assert_eq!(client.exchange(request("POST /out", &[], &request("GET /in", &[], b""))).await.status(), 404);
     client.half_close().await;

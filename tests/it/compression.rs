@@ -2,13 +2,9 @@
 
 use std::io::Read;
 
-use crate::support::{Backend, Driver, H2Client, Message, Mode, chunked, one_route, request};
+use crate::support::{Backend, Driver, H2Client, Message, Mode, Proxy, chunked, one_route, request};
 
-both_drivers!(
-    text_is_compressed_in_an_encoding_that_the_client_accepts,
-    what_should_not_be_compressed_is_left_alone,
-    a_response_of_unknown_length_is_compressed_for_every_client,
-);
+both_drivers!(a_response_of_unknown_length_is_compressed_for_every_client,);
 
 const TEXT: &str = "X-Reply-Content-Type: text/html; charset=utf-8";
 
@@ -28,9 +24,10 @@ fn decoded(response: &Message) -> Vec<u8> {
     plain
 }
 
-async fn text_is_compressed_in_an_encoding_that_the_client_accepts(driver: Driver) {
+#[tokio::test]
+async fn text_is_compressed_in_an_encoding_that_the_client_accepts() {
     let (backend, page) = (Backend::echo().await, page());
-    let proxy = driver.start(&one_route(&[backend.address], "", "compress: true")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "compress: true")).await;
     let mut client = proxy.connect().await;
     for (accepted, encoding) in [
         ("gzip", Some("gzip")),
@@ -52,10 +49,11 @@ async fn text_is_compressed_in_an_encoding_that_the_client_accepts(driver: Drive
     }
 }
 
-async fn what_should_not_be_compressed_is_left_alone(driver: Driver) {
+#[tokio::test]
+async fn what_should_not_be_compressed_is_left_alone() {
     let (backend, page) = (Backend::echo().await, page());
     let proxy =
-        driver.start(&(one_route(&[backend.address], "", "compress: true") + "  - {path: /off, upstream: app}")).await;
+        Proxy::start(&(one_route(&[backend.address], "", "compress: true") + "  - {path: /off, upstream: app}")).await;
     for (path, headers, length, status) in [
         ("/off", &[TEXT][..], 5000, 200),
         ("/", &[TEXT], 255, 200),

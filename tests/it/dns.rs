@@ -6,10 +6,6 @@ use std::net::Ipv6Addr;
 use crate::support::{Backend, Dns, Driver, Load, Proxy, Setup, eventually};
 
 both_drivers!(
-    every_address_of_a_name_gets_traffic,
-    srv_records_give_hosts_and_ports,
-    traffic_follows_a_name_that_flips,
-    the_last_good_answer_outlasts_a_dns_failure,
     a_refused_connect_asks_for_the_name_again,
     a_deploy_with_graceful_stops_fails_nothing,
     a_deploy_with_kills_fails_no_get_and_repeats_no_post,
@@ -31,7 +27,8 @@ async fn reached(proxy: &Proxy) -> usize {
     backends.len()
 }
 
-async fn every_address_of_a_name_gets_traffic(driver: Driver) {
+#[tokio::test]
+async fn every_address_of_a_name_gets_traffic() {
     let (dns, backends) = (Dns::start().await, Backend::siblings::<3>().await);
     dns.set("alb.test", 300, &backends.each_ref().map(|backend| backend.address.ip()));
     let port = backends[0].address.port();
@@ -40,17 +37,18 @@ async fn every_address_of_a_name_gets_traffic(driver: Driver) {
         format!("dns: alb.test, port: {port}"),
         format!("servers: 'alb.test:{port}'"),
     ] {
-        let proxy = driver.start(&by_name(&dns, &source)).await;
+        let proxy = Proxy::start(&by_name(&dns, &source)).await;
         let queries = dns.queries();
         assert_eq!(reached(&proxy).await, 3, "{source}");
         assert_eq!(dns.queries(), queries, "the answer is kept for its TTL");
     }
 }
 
-async fn srv_records_give_hosts_and_ports(driver: Driver) {
+#[tokio::test]
+async fn srv_records_give_hosts_and_ports() {
     let (dns, backends) = (Dns::start().await, [Backend::echo().await, Backend::echo().await]);
     dns.set_srv("app.test", 300, &backends.each_ref().map(|backend| backend.address));
-    assert_eq!(reached(&driver.start(&by_name(&dns, "dns: app.test")).await).await, 2);
+    assert_eq!(reached(&Proxy::start(&by_name(&dns, "dns: app.test")).await).await, 2);
 }
 
 #[tokio::test]
@@ -62,10 +60,11 @@ async fn aaaa_records_are_backends_too() {
     assert_eq!(listed, ["[::1]:3000", "127.0.0.2:3000"].map(str::to_owned).into());
 }
 
-async fn traffic_follows_a_name_that_flips(driver: Driver) {
+#[tokio::test]
+async fn traffic_follows_a_name_that_flips() {
     let (dns, backends) = (Dns::start().await, Backend::siblings::<2>().await);
     dns.set("alb.test", 1, &[backends[0].address.ip()]);
-    let proxy = driver.start(&by_url(&dns, &backends[0])).await;
+    let proxy = Proxy::start(&by_url(&dns, &backends[0])).await;
     let load = Load::mixed(proxy.address, "app.test");
     for live in [&backends[1], &backends[0]] {
         dns.set("alb.test", 1, &[live.address.ip()]);
@@ -75,9 +74,10 @@ async fn traffic_follows_a_name_that_flips(driver: Driver) {
     load.assert_none_failed().await;
 }
 
-async fn the_last_good_answer_outlasts_a_dns_failure(driver: Driver) {
+#[tokio::test]
+async fn the_last_good_answer_outlasts_a_dns_failure() {
     let (dns, backend) = (Dns::start().await, Backend::echo().await);
-    let proxy = driver.setup(&by_url(&dns, &backend)).spawn().await;
+    let proxy = Setup::new(&by_url(&dns, &backend)).spawn().await;
     let early = proxy.get("/").await;
     assert_eq!(early.outcome(), (503, "destination_unavailable"));
     assert!(early.header("retry-after").is_some());

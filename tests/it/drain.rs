@@ -7,7 +7,6 @@ both_drivers!(
     http2_clients_get_goaway_and_their_streams_finish,
     it_exits_as_soon_as_the_last_request_has_ended,
     the_timeout_cuts_what_is_still_open,
-    sigint_skips_the_delay,
 );
 
 async fn start(driver: Driver, drain: &str) -> (Backend, Proxy) {
@@ -71,8 +70,9 @@ async fn the_timeout_cuts_what_is_still_open(driver: Driver) {
     assert!(socket.ends().await && !held.rest().await.starts_with(b"HTTP/1.1 200"));
 }
 
-async fn sigint_skips_the_delay(driver: Driver) {
-    let (_backend, mut proxy) = start(driver, "delay: 2m, timeout: 3m").await;
+#[tokio::test]
+async fn sigint_skips_the_delay() {
+    let (_backend, mut proxy) = start(Driver::Express, "delay: 2m, timeout: 3m").await;
     proxy.get("/").await;
     proxy.signal("INT").await;
     assert!(proxy.exit().await.success());

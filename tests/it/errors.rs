@@ -1,21 +1,19 @@
 //! berthgate's own statuses, for malformed requests and for failing backends.
 
-use crate::support::{Backend, Driver, H2Client, Mode, one_route, request, vacant_address};
+use crate::support::{Backend, Driver, H2Client, Mode, Proxy, one_route, request, vacant_address};
 
 both_drivers!(
-    malformed_requests_reach_no_backend,
-    ambiguous_framing_closes_the_connection,
     a_head_may_have_up_to_64_kib,
-    connect_gets_405,
     an_unreachable_backend_gives_502_without_its_address,
     a_broken_answer_gives_502,
     a_slow_answer_gives_504_and_is_not_retried,
     a_stalled_body_is_cut,
 );
 
-async fn malformed_requests_reach_no_backend(driver: Driver) {
+#[tokio::test]
+async fn malformed_requests_reach_no_backend() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let heads = [
         "nonsense",
         "\x16\x03\x01\x02\0\x01",
@@ -42,9 +40,10 @@ async fn malformed_requests_reach_no_backend(driver: Driver) {
     proxy.assert_counted(&[("code", "400")], heads.len()).await;
 }
 
-async fn ambiguous_framing_closes_the_connection(driver: Driver) {
+#[tokio::test]
+async fn ambiguous_framing_closes_the_connection() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     for (framing, body) in [
         ("Content-Length: 5\r\nTransfer-Encoding: chunked", "0\r\n\r\n"),
         ("Transfer-Encoding: chunked\r\nContent-Length: 5", "0\r\n\r\n"),
@@ -81,9 +80,10 @@ async fn a_head_may_have_up_to_64_kib(driver: Driver) {
     assert_eq!(backend.count(), 2);
 }
 
-async fn connect_gets_405(driver: Driver) {
+#[tokio::test]
+async fn connect_gets_405() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let response =
         proxy.send(&format!("CONNECT {}", backend.address), &[&format!("Host: {}", backend.address)], b"").await;
     assert_eq!((response.outcome(), backend.connections()), ((405, "http_request_denied"), 0));

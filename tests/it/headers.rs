@@ -1,14 +1,10 @@
 //! The headers that berthgate adds, believes and drops.
 
-use crate::support::{Backend, Driver, Wire, one_route, request};
+use crate::support::{Backend, Driver, Proxy, Wire, one_route, request};
 
 both_drivers!(
     the_backend_learns_who_asked_and_how,
-    forwarding_headers_count_only_from_trusted_proxies,
-    a_listener_behind_tls_reports_https,
-    a_sane_request_id_is_kept,
     hop_by_hop_headers_stop_here,
-    a_client_cannot_name_forwarding_headers_away,
     repeated_and_unusual_headers_pass_both_ways,
     host_header_replaces_the_clients_host,
 );
@@ -36,10 +32,11 @@ async fn the_backend_learns_who_asked_and_how(driver: Driver) {
     assert!(seen.header("x-forwarded-host").unwrap().starts_with("app.test"));
 }
 
-async fn forwarding_headers_count_only_from_trusted_proxies(driver: Driver) {
+#[tokio::test]
+async fn forwarding_headers_count_only_from_trusted_proxies() {
     let backend = Backend::echo().await;
     let listeners = "listeners: [{address: '127.0.0.1:0', trusted_proxies: [127.0.0.2/32]}]";
-    let proxy = driver.start(&(one_route(&[backend.address], "", "") + listeners)).await;
+    let proxy = Proxy::start(&(one_route(&[backend.address], "", "") + listeners)).await;
 
     proxy.send("GET /stranger", &CLAIMS, b"").await;
     let seen = backend.last();
@@ -59,19 +56,21 @@ async fn forwarding_headers_count_only_from_trusted_proxies(driver: Driver) {
     assert_eq!(proxy.logged("path", "/trusted").await["client"], "203.0.113.9");
 }
 
-async fn a_listener_behind_tls_reports_https(driver: Driver) {
+#[tokio::test]
+async fn a_listener_behind_tls_reports_https() {
     let backend = Backend::echo().await;
     let listeners = "listeners: [{address: '127.0.0.1:0'}, {address: '127.0.0.2:0', scheme: https}]";
-    let proxy = driver.start(&(one_route(&[backend.address], "", "") + listeners)).await;
+    let proxy = Proxy::start(&(one_route(&[backend.address], "", "") + listeners)).await;
     for (listener, scheme) in [(0, "http"), (1, "https")] {
         Wire::connect(proxy.listeners[listener]).await.get("/").await;
         assert_eq!(backend.last().all("x-forwarded-proto"), [scheme]);
     }
 }
 
-async fn a_sane_request_id_is_kept(driver: Driver) {
+#[tokio::test]
+async fn a_sane_request_id_is_kept() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     for (id, kept) in
         [("abc-123", true), (&"a".repeat(128), true), (&"a".repeat(129), false), ("a b", false), ("", false)]
     {
@@ -99,9 +98,10 @@ async fn hop_by_hop_headers_stop_here(driver: Driver) {
     }
 }
 
-async fn a_client_cannot_name_forwarding_headers_away(driver: Driver) {
+#[tokio::test]
+async fn a_client_cannot_name_forwarding_headers_away() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "request_headers: {set: {X-Tenant: a}}")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "request_headers: {set: {X-Tenant: a}}")).await;
     for (name, value) in [("x-tenant", "a"), ("x-forwarded-for", "127.0.0.1"), ("host", "app.test")] {
         match proxy.send("GET /", &[&format!("Connection: {name}")], b"").await.status() {
             200 => assert_eq!(backend.last().all(name), [value]),

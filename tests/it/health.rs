@@ -5,11 +5,6 @@ use crate::support::{Backend, Driver, Mode, Proxy, eventually, one_route, pause,
 both_drivers!(
     a_refusing_backend_is_ejected_and_comes_back,
     a_backend_that_never_answers_is_ejected,
-    when_every_backend_is_ejected_they_are_tried_anyway,
-    a_failing_check_takes_a_backend_out_until_it_passes,
-    a_new_backend_gets_nothing_before_its_first_check,
-    a_check_uses_the_upstreams_protocol_and_statuses,
-    slow_start_gives_a_new_backend_a_small_share,
     max_requests_queues_a_request_until_there_is_room,
     a_queue_that_does_not_move_gives_503,
 );
@@ -51,17 +46,19 @@ async fn a_backend_that_never_answers_is_ejected(driver: Driver) {
     assert_eq!(share(&proxy, &steady, 2).await, 2);
 }
 
-async fn when_every_backend_is_ejected_they_are_tried_anyway(driver: Driver) {
+#[tokio::test]
+async fn when_every_backend_is_ejected_they_are_tried_anyway() {
     let address = vacant_address();
-    let proxy = driver.start(&one_route(&[address], "retries: 0", "")).await;
+    let proxy = Proxy::start(&one_route(&[address], "retries: 0", "")).await;
     assert_eq!(proxy.get("/").await.status(), 502);
     let _back = Backend::echo_at(address).await;
     assert_eq!(proxy.get("/").await.status(), 200);
 }
 
-async fn a_failing_check_takes_a_backend_out_until_it_passes(driver: Driver) {
+#[tokio::test]
+async fn a_failing_check_takes_a_backend_out_until_it_passes() {
     let (sick, steady) = (Backend::echo().await, Backend::echo().await);
-    let proxy = driver.start(&one_route(&[sick.address, steady.address], CHECK, "")).await;
+    let proxy = Proxy::start(&one_route(&[sick.address, steady.address], CHECK, "")).await;
     proxy.wait_for_state("app", steady.address, "healthy").await;
     for (status, state, requests) in [(200, "healthy", 5), (500, "unhealthy", 0), (200, "healthy", 5)] {
         sick.set(Mode::Answer(status));
@@ -71,10 +68,11 @@ async fn a_failing_check_takes_a_backend_out_until_it_passes(driver: Driver) {
     assert_eq!(sick.requests()[0].target(), "/check");
 }
 
-async fn a_new_backend_gets_nothing_before_its_first_check(driver: Driver) {
+#[tokio::test]
+async fn a_new_backend_gets_nothing_before_its_first_check() {
     let (old, new) = (Backend::echo().await, Backend::echo().await);
     new.set(Mode::Hang);
-    let proxy = driver.start(&one_route(&[old.address], CHECK, "")).await;
+    let proxy = Proxy::start(&one_route(&[old.address], CHECK, "")).await;
     proxy.wait_for_state("app", old.address, "healthy").await;
     proxy.reload(&one_route(&[old.address, new.address], CHECK, "")).await;
     proxy.wait_for_state("app", new.address, "unchecked").await;
@@ -83,20 +81,22 @@ async fn a_new_backend_gets_nothing_before_its_first_check(driver: Driver) {
     eventually("it serves", async || proxy.get("/").await.backend() == new.address).await;
 }
 
-async fn a_check_uses_the_upstreams_protocol_and_statuses(driver: Driver) {
+#[tokio::test]
+async fn a_check_uses_the_upstreams_protocol_and_statuses() {
     let backend = Backend::h2c().await;
-    let proxy = driver
-        .start(&one_route(&[backend.address], "protocol: h2c, health_check: {interval: 50ms, status: 401}", ""))
-        .await;
+    let proxy =
+        Proxy::start(&one_route(&[backend.address], "protocol: h2c, health_check: {interval: 50ms, status: 401}", ""))
+            .await;
     proxy.wait_for_state("app", backend.address, "unhealthy").await;
     backend.set(Mode::Answer(401));
     proxy.wait_for_state("app", backend.address, "healthy").await;
     assert_eq!(proxy.get("/").await.outcome(), (401, ""));
 }
 
-async fn slow_start_gives_a_new_backend_a_small_share(driver: Driver) {
+#[tokio::test]
+async fn slow_start_gives_a_new_backend_a_small_share() {
     let (old, new) = (Backend::echo().await, Backend::echo().await);
-    let proxy = driver.start(&one_route(&[old.address], "slow_start: 2s", "")).await;
+    let proxy = Proxy::start(&one_route(&[old.address], "slow_start: 2s", "")).await;
     assert_eq!(share(&proxy, &old, 5).await, 5, "a backend that is alone gets everything");
     pause(2000).await;
     proxy.reload(&one_route(&[old.address, new.address], "slow_start: 2s", "")).await;

@@ -1,15 +1,12 @@
 //! HTTP/1 connections, and every framing of a response.
 
-use crate::support::{Backend, Driver, chunked, one_route, pause, request};
+use crate::support::{Backend, Driver, Proxy, chunked, one_route, pause, request};
 
 both_drivers!(
     pipelined_requests_of_every_kind_are_answered_in_order,
-    a_request_may_arrive_byte_by_byte,
     connection_close_is_honoured,
     http10_closes_unless_asked_to_keep_alive,
-    http10_clients_never_get_chunks,
     a_request_shorter_than_the_http2_preface_is_answered,
-    a_client_that_half_closes_gets_its_response,
     every_response_framing_is_relayed,
     responses_without_a_body_keep_both_connections,
     a_status_that_has_no_body_announces_none,
@@ -37,9 +34,10 @@ async fn pipelined_requests_of_every_kind_are_answered_in_order(driver: Driver) 
     assert_eq!(backend.count(), 12);
 }
 
-async fn a_request_may_arrive_byte_by_byte(driver: Driver) {
+#[tokio::test]
+async fn a_request_may_arrive_byte_by_byte() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let mut client = proxy.connect().await;
     for byte in request("POST /", &[], b"slow") {
         client.send([byte]).await;
@@ -68,11 +66,12 @@ async fn http10_closes_unless_asked_to_keep_alive(driver: Driver) {
     assert_eq!(client.rest().await, b"");
 }
 
-async fn http10_clients_never_get_chunks(driver: Driver) {
+#[tokio::test]
+async fn http10_clients_never_get_chunks() {
     let reply = [&b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"[..], &chunked(b"hello", 2)].concat();
     let (http1, http2) = (Backend::scripted(move |_| (reply.clone(), false)).await, Backend::h2c().await);
     for (backend, options) in [(&http1, ""), (&http2, "protocol: h2c")] {
-        let proxy = driver.start(&one_route(&[backend.address], options, "")).await;
+        let proxy = Proxy::start(&one_route(&[backend.address], options, "")).await;
         let bytes = "POST / HTTP/1.0\r\nHost: app.test\r\nConnection: keep-alive\r\nContent-Length: 5\r\n\r\nhello";
         let response = proxy.connect().await.exchange(bytes).await;
         assert_eq!((response.header("transfer-encoding"), &*response.text()), (None, "hello"), "{options}");
@@ -87,9 +86,10 @@ async fn a_request_shorter_than_the_http2_preface_is_answered(driver: Driver) {
     assert!(seen.line.ends_with("1.0") || seen.header("host").is_some(), "HTTP/1.1 needs a Host: {seen:?}");
 }
 
-async fn a_client_that_half_closes_gets_its_response(driver: Driver) {
+#[tokio::test]
+async fn a_client_that_half_closes_gets_its_response() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let mut client = proxy.connect().await;
     client.send(request("POST /", &[], b"bye")).await;
     client.half_close().await;

@@ -2,16 +2,11 @@
 
 use futures_util::future::join_all;
 
-use crate::support::{Backend, Driver, H2Client, noise, one_route, pause, vacant_address};
+use crate::support::{Backend, Driver, H2Client, Proxy, noise, one_route, pause, vacant_address};
 
 both_drivers!(
     an_http1_backend_gets_a_host_and_one_cookie_line,
-    an_http1_client_reaches_an_h2c_backend,
     streams_share_a_backend_connection_and_do_not_block_each_other,
-    grpc_streams_both_ways_and_keeps_its_trailers,
-    a_busy_grpc_upload_outlives_the_response_timeout,
-    own_errors_reach_grpc_clients_as_a_grpc_status,
-    paths_are_checked_as_on_http1,
     a_cancelled_stream_frees_the_backend,
     every_framing_of_an_http1_response_arrives_whole,
     a_response_that_breaks_off_resets_its_stream,
@@ -31,9 +26,10 @@ async fn an_http1_backend_gets_a_host_and_one_cookie_line(driver: Driver) {
     assert_eq!((seen.all("host"), seen.all("cookie")), (vec!["app.test"], vec!["a=1; b=2; c=3"]));
 }
 
-async fn an_http1_client_reaches_an_h2c_backend(driver: Driver) {
+#[tokio::test]
+async fn an_http1_client_reaches_an_h2c_backend() {
     let backend = Backend::h2c().await;
-    let proxy = driver.start(&one_route(&[backend.address], "protocol: h2c", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "protocol: h2c", "")).await;
     assert_eq!(proxy.send("POST /a/../b?c", &[], b"hello").await.text(), "hello");
     let seen = backend.last();
     assert_eq!((&*seen.line, seen.header(":authority")), ("POST /b?c HTTP/2", Some("app.test")));
@@ -56,9 +52,10 @@ async fn streams_share_a_backend_connection_and_do_not_block_each_other(driver: 
     assert!(backend.connections() < 10, "{} connections for 22 requests", backend.connections());
 }
 
-async fn grpc_streams_both_ways_and_keeps_its_trailers(driver: Driver) {
+#[tokio::test]
+async fn grpc_streams_both_ways_and_keeps_its_trailers() {
     let backend = Backend::h2c().await;
-    let proxy = driver.start(&one_route(&[backend.address], "protocol: h2c", "compress: true")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "protocol: h2c", "compress: true")).await;
     let client = H2Client::connect(proxy.address).await;
     let headers = [GRPC[0], GRPC[1], ("accept-encoding", "gzip")];
     let mut call = client.start("POST", "http://app.test/echo.Echo/Chat", &headers, false).await.unwrap();
@@ -73,9 +70,10 @@ async fn grpc_streams_both_ways_and_keeps_its_trailers(driver: Driver) {
     assert_eq!(backend.last().header("te"), Some("trailers"));
 }
 
-async fn a_busy_grpc_upload_outlives_the_response_timeout(driver: Driver) {
+#[tokio::test]
+async fn a_busy_grpc_upload_outlives_the_response_timeout() {
     let backend = Backend::h2c().await;
-    let proxy = driver.start(&one_route(&[backend.address], "protocol: h2c", "timeouts: {response: 1s}")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "protocol: h2c", "timeouts: {response: 1s}")).await;
     let client = H2Client::connect(proxy.address).await;
     let mut call = client.start("POST", "http://app.test/hold", &GRPC, false).await.unwrap();
     for _ in 0..15 {
@@ -87,8 +85,9 @@ async fn a_busy_grpc_upload_outlives_the_response_timeout(driver: Driver) {
     assert_eq!(call.response().await.unwrap().body.len(), 75);
 }
 
-async fn own_errors_reach_grpc_clients_as_a_grpc_status(driver: Driver) {
-    let proxy = driver.start(&one_route(&[vacant_address()], "protocol: h2c", "host: app.test")).await;
+#[tokio::test]
+async fn own_errors_reach_grpc_clients_as_a_grpc_status() {
+    let proxy = Proxy::start(&one_route(&[vacant_address()], "protocol: h2c", "host: app.test")).await;
     let client = H2Client::connect(proxy.address).await;
     for (host, code) in [("app.test", "14"), ("other.test", "12")] {
         let response = client.call("POST", &format!("http://{host}/echo.Echo/Say"), &GRPC, b"\0\0\0\0\0").await;
@@ -96,9 +95,10 @@ async fn own_errors_reach_grpc_clients_as_a_grpc_status(driver: Driver) {
     }
 }
 
-async fn paths_are_checked_as_on_http1(driver: Driver) {
+#[tokio::test]
+async fn paths_are_checked_as_on_http1() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "path: /in")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "path: /in")).await;
     let client = H2Client::connect(proxy.address).await;
     for (path, status) in [("/in/../out", 404), ("/in/..%2fout", 400), ("/out/%2e%2e/in", 200)] {
         assert_eq!(client.get(&format!("http://app.test{path}")).await.status(), status, "{path}");

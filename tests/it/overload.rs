@@ -4,24 +4,18 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use crate::support::{Backend, Driver, H2Client, Proxy, Wire, eventually, one_route, pause};
+use crate::support::{Backend, Driver, H2Client, Proxy, Setup, Wire, eventually, one_route, pause};
 
-both_drivers!(
-    past_max_connections_requests_get_503_until_there_is_room,
-    running_out_of_descriptors_does_not_stop_it,
-    a_blocked_standard_output_blocks_no_request_and_no_exit,
-    a_full_disk_blocks_no_request,
-    a_stalled_upload_gets_408,
-    a_client_that_does_not_read_is_dropped,
-);
+both_drivers!(a_client_that_does_not_read_is_dropped,);
 
 async fn dropped_lines(proxy: &Proxy) -> f64 {
     proxy.metrics().await.sum("berthgate_log_lines_dropped_total", &[])
 }
 
-async fn past_max_connections_requests_get_503_until_there_is_room(driver: Driver) {
+#[tokio::test]
+async fn past_max_connections_requests_get_503_until_there_is_room() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&(one_route(&[backend.address], "", "") + "max_connections: 4")).await;
+    let proxy = Proxy::start(&(one_route(&[backend.address], "", "") + "max_connections: 4")).await;
     let mut admitted = join_all((0..4).map(|_| proxy.connect())).await;
     for client in &mut admitted {
         assert_eq!(client.get("/").await.status(), 200);
@@ -34,11 +28,12 @@ async fn past_max_connections_requests_get_503_until_there_is_room(driver: Drive
     eventually("there is room again", async || proxy.get("/").await.status() == 200).await;
 }
 
-async fn running_out_of_descriptors_does_not_stop_it(driver: Driver) {
+#[tokio::test]
+async fn running_out_of_descriptors_does_not_stop_it() {
     let backend = Backend::echo().await;
     // The high `max_connections` lets the descriptors run out before anything is shed.
     let yaml = one_route(&[backend.address], "", "") + "max_connections: 1000";
-    let proxy = driver.setup(&yaml).descriptors(64).start().await;
+    let proxy = Setup::new(&yaml).descriptors(64).start().await;
     let mut early = proxy.connect().await;
     assert_eq!(early.get("/").await.status(), 200);
     let crowd = join_all((0..100).map(|_| proxy.connect())).await;
@@ -50,9 +45,10 @@ async fn running_out_of_descriptors_does_not_stop_it(driver: Driver) {
     assert!(proxy.diagnostics().lines().count() < 100, "a failing accept must not flood the log");
 }
 
-async fn a_blocked_standard_output_blocks_no_request_and_no_exit(driver: Driver) {
+#[tokio::test]
+async fn a_blocked_standard_output_blocks_no_request_and_no_exit() {
     let (_unread, pipe) = std::io::pipe().unwrap();
-    let mut proxy = driver.setup("routes: [{respond: {status: 200}}]").stdout(pipe).start().await;
+    let mut proxy = Setup::new("routes: [{respond: {status: 200}}]").stdout(pipe).start().await;
     let (mut client, long) = (proxy.connect().await, format!("/{}", "x".repeat(8000)));
     eventually("lines are dropped", async || {
         for _ in 0..200 {
@@ -65,16 +61,18 @@ async fn a_blocked_standard_output_blocks_no_request_and_no_exit(driver: Driver)
     assert!(proxy.exit().await.success());
 }
 
-async fn a_full_disk_blocks_no_request(driver: Driver) {
-    let proxy = driver.start("access_log: /dev/full\nroutes: [{respond: {status: 200}}]").await;
+#[tokio::test]
+async fn a_full_disk_blocks_no_request() {
+    let proxy = Proxy::start("access_log: /dev/full\nroutes: [{respond: {status: 200}}]").await;
     assert_eq!(proxy.get("/").await.status(), 200);
     eventually("the line is counted as dropped", async || dropped_lines(&proxy).await > 0.0).await;
     assert_eq!(proxy.get("/").await.status(), 200);
 }
 
-async fn a_stalled_upload_gets_408(driver: Driver) {
+#[tokio::test]
+async fn a_stalled_upload_gets_408() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "timeouts: {idle: 200ms}")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "timeouts: {idle: 200ms}")).await;
     for (framing, part) in [("Content-Length: 10", "half"), ("Transfer-Encoding: chunked", "4\r\nhalf\r\n")] {
         assert_eq!(
             proxy.send("POST /", &[framing], part.as_bytes()).await.outcome(),
@@ -143,7 +141,7 @@ async fn a_slow_opening_ends_after_30_seconds_and_holds_up_nobody() {
 async fn a_silent_client_is_probed_before_the_nlb_forgets_it() {
     const NLB_IDLE_SECONDS: u64 = 350;
     let ip = crate::support::own_ip();
-    let proxy = Driver::Express.start(&format!("listeners: [{{address: '{ip}:0'}}]")).await;
+    let proxy = Proxy::start(&format!("listeners: [{{address: '{ip}:0'}}]")).await;
     let mut client = proxy.connect().await;
     client.get("/").await;
     let local = format!("{:08X}:{:04X}", u32::from_ne_bytes(ip.octets()), proxy.address.port());

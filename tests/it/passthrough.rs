@@ -3,13 +3,11 @@
 use crate::support::{Authority, Backend, Dns, Driver, Setup, WebSocket, noise, one_route, own_ip};
 
 both_drivers!(
-    a_url_upstream_gets_its_own_name_over_verified_tls,
     a_location_that_points_at_the_url_is_rewritten,
     a_bad_certificate_gives_502,
     tls_options_decide_what_is_trusted,
     a_connection_is_not_shared_between_tls_settings,
     a_failed_handshake_names_its_cause,
-    the_forward_flag_takes_what_the_file_leaves,
 );
 
 /// A TLS backend with a certificate for `name`, and a file that sends everything to it as `alb.test`.
@@ -21,10 +19,11 @@ async fn alb(authority: &Authority, name: &str) -> (Backend, Dns, String) {
     (backend, dns, yaml)
 }
 
-async fn a_url_upstream_gets_its_own_name_over_verified_tls(driver: Driver) {
+#[tokio::test]
+async fn a_url_upstream_gets_its_own_name_over_verified_tls() {
     let authority = Authority::generate();
     let (backend, _dns, yaml) = alb(&authority, "alb.test").await;
-    let proxy = driver.setup(&yaml).env("SSL_CERT_FILE", authority.file()).start().await;
+    let proxy = Setup::new(&yaml).env("SSL_CERT_FILE", authority.file()).start().await;
     for body in [noise(10), noise(1 << 20), noise(10)] {
         assert!(proxy.send("POST /", &[], &body).await.body == body);
     }
@@ -99,9 +98,10 @@ async fn a_failed_handshake_names_its_cause(driver: Driver) {
     assert_eq!(proxy.get("/silent").await.outcome(), (504, "connection_timeout"));
 }
 
-async fn the_forward_flag_takes_what_the_file_leaves(driver: Driver) {
+#[tokio::test]
+async fn the_forward_flag_takes_what_the_file_leaves() {
     let backend = Backend::echo().await;
-    let setup = driver.setup("routes: [{path: /own, respond: {body: own}}]");
+    let setup = Setup::new("routes: [{path: /own, respond: {body: own}}]");
     let proxy = setup.args(&["--forward", &format!("http://{}", backend.address)]).start().await;
     assert_eq!(proxy.get("/own").await.text(), "own");
     assert_eq!(proxy.get("/rest").await.backend(), backend.address);

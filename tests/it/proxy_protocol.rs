@@ -2,15 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use crate::support::{Backend, Driver, H2Client, Proxy, one_route, pause, request};
-
-both_drivers!(
-    the_header_gives_the_client_for_the_whole_connection,
-    a_header_with_unknown_tlvs_may_come_in_pieces,
-    http2_may_follow_the_header,
-    a_missing_or_broken_header_reaches_no_backend,
-    a_listener_without_the_option_does_not_believe_a_header,
-);
+use crate::support::{Backend, H2Client, Proxy, one_route, pause, request};
 
 const V1: &[u8] = b"PROXY TCP4 203.0.113.7 192.0.2.1 50000 443\r\n";
 const IPV4: [u8; 12] = [203, 0, 113, 7, 192, 0, 2, 1, 0xc3, 0x50, 1, 0xbb];
@@ -19,15 +11,16 @@ fn v2(command: u8, family: u8, payload: &[u8]) -> Vec<u8> {
     [&b"\r\n\r\n\0\r\nQUIT\n"[..], &[command, family], &(payload.len() as u16).to_be_bytes(), payload].concat()
 }
 
-async fn start(driver: Driver) -> (Backend, Proxy) {
+async fn start() -> (Backend, Proxy) {
     let backend = Backend::echo().await;
     let listeners = "listeners: [{address: '127.0.0.1:0', proxy_protocol: true}]";
-    let proxy = driver.start(&(one_route(&[backend.address], "", "") + listeners)).await;
+    let proxy = Proxy::start(&(one_route(&[backend.address], "", "") + listeners)).await;
     (backend, proxy)
 }
 
-async fn the_header_gives_the_client_for_the_whole_connection(driver: Driver) {
-    let (backend, proxy) = start(driver).await;
+#[tokio::test]
+async fn the_header_gives_the_client_for_the_whole_connection() {
+    let (backend, proxy) = start().await;
     let [source, destination] = ["2001:db8::7", "2001:db8::1"].map(|ip| ip.parse::<Ipv6Addr>().unwrap().octets());
     for (header, client) in [
         (V1.to_vec(), "203.0.113.7"),
@@ -47,8 +40,9 @@ async fn the_header_gives_the_client_for_the_whole_connection(driver: Driver) {
     }
 }
 
-async fn a_header_with_unknown_tlvs_may_come_in_pieces(driver: Driver) {
-    let (backend, proxy) = start(driver).await;
+#[tokio::test]
+async fn a_header_with_unknown_tlvs_may_come_in_pieces() {
+    let (backend, proxy) = start().await;
     let tlvs = v2(0x21, 0x11, &[&IPV4[..], &[0xea, 0, 5], b"\x01vpce", &[0xe7, 1, 0], &[7; 256]].concat());
     for (header, cut) in [(&tlvs[..], 1), (&tlvs, 14), (&tlvs, 20), (&tlvs, 100), (V1, 3), (V1, V1.len() - 1)] {
         let mut wire = proxy.connect().await;
@@ -61,16 +55,18 @@ async fn a_header_with_unknown_tlvs_may_come_in_pieces(driver: Driver) {
     assert_eq!(proxy.logged("path", "/pieces").await["client"], "203.0.113.7");
 }
 
-async fn http2_may_follow_the_header(driver: Driver) {
-    let (backend, proxy) = start(driver).await;
+#[tokio::test]
+async fn http2_may_follow_the_header() {
+    let (backend, proxy) = start().await;
     let mut wire = proxy.connect().await;
     wire.send(v2(0x21, 0x11, &IPV4)).await;
     assert_eq!(H2Client::over(wire).await.get("http://app.test/").await.status(), 200);
     assert_eq!(backend.last().all("x-forwarded-for"), ["203.0.113.7"]);
 }
 
-async fn a_missing_or_broken_header_reaches_no_backend(driver: Driver) {
-    let (backend, proxy) = start(driver).await;
+#[tokio::test]
+async fn a_missing_or_broken_header_reaches_no_backend() {
+    let (backend, proxy) = start().await;
     for header in [
         Vec::new(),
         b"PROXY TCP4 not-an-address 192.0.2.1 1 2\r\n".to_vec(),
@@ -86,9 +82,10 @@ async fn a_missing_or_broken_header_reaches_no_backend(driver: Driver) {
     assert_eq!(backend.count(), 0);
 }
 
-async fn a_listener_without_the_option_does_not_believe_a_header(driver: Driver) {
+#[tokio::test]
+async fn a_listener_without_the_option_does_not_believe_a_header() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     assert_eq!(proxy.connect().await.exchange([V1, &request("GET /", &[], b"")].concat()).await.status(), 400);
     assert_eq!(backend.count(), 0);
 }

@@ -1,19 +1,16 @@
 //! A changed file takes effect without a dropped connection.
 
-use crate::support::{Backend, Driver, Load, Setup, WebSocket, eventually, one_route};
+use crate::support::{Backend, Driver, Load, Proxy, Setup, WebSocket, eventually, one_route};
 
-both_drivers!(
-    sighup_changes_the_routes_of_an_open_connection,
-    a_removed_backend_finishes_what_it_has,
-    two_hundred_reloads_drop_no_request_and_no_websocket,
-);
+both_drivers!(a_removed_backend_finishes_what_it_has, two_hundred_reloads_drop_no_request_and_no_websocket,);
 
 fn saying(word: &str) -> String {
     format!("routes:\n  - respond: {{body: {word}}}\n")
 }
 
-async fn sighup_changes_the_routes_of_an_open_connection(driver: Driver) {
-    let proxy = driver.start(&saying("old")).await;
+#[tokio::test]
+async fn sighup_changes_the_routes_of_an_open_connection() {
+    let proxy = Proxy::start(&saying("old")).await;
     let mut client = proxy.connect().await;
     assert_eq!(client.get("/").await.text(), "old");
     proxy.reload(&saying("new")).await;

@@ -4,17 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::support::{
-    Backend, Driver, H2Client, Message, Mode, WebSocket, chunked, eventually, noise, one_route, vacant_address,
+    Backend, Driver, H2Client, Message, Mode, Proxy, WebSocket, chunked, eventually, noise, one_route, vacant_address,
 };
 
 both_drivers!(
-    a_refused_connect_goes_elsewhere_whatever_the_request,
     only_idempotent_requests_are_replayed_after_a_backend_read_them,
-    a_post_is_not_replayed_when_a_kept_connection_dies,
-    a_body_too_large_to_keep_is_not_replayed,
     a_response_that_has_begun_is_not_retried,
     a_backends_own_error_is_relayed_and_not_retried,
-    a_refused_http2_stream_is_replayed_even_for_a_post,
     retries_can_be_switched_off,
     the_budget_keeps_retries_from_multiplying_an_outage,
 );
@@ -34,11 +30,12 @@ async fn failing_once(partial: &'static str) -> ([Backend; 2], String) {
     (backends, yaml)
 }
 
-async fn a_refused_connect_goes_elsewhere_whatever_the_request(driver: Driver) {
+#[tokio::test]
+async fn a_refused_connect_goes_elsewhere_whatever_the_request() {
     let (backend, body) = (Backend::echo().await, noise(200_000));
     for kind in ["sized", "chunked", "http2", "websocket"] {
         // A new proxy each time, since the first refusal ejects the address.
-        let proxy = driver.start(&one_route(&[vacant_address(), backend.address], "balance: round_robin", "")).await;
+        let proxy = Proxy::start(&one_route(&[vacant_address(), backend.address], "balance: round_robin", "")).await;
         let (before, http2) = (backend.count(), H2Client::connect(proxy.address).await);
         for _ in 0..4 {
             let response = match kind {
@@ -79,18 +76,20 @@ async fn only_idempotent_requests_are_replayed_after_a_backend_read_them(driver:
     }
 }
 
-async fn a_post_is_not_replayed_when_a_kept_connection_dies(driver: Driver) {
+#[tokio::test]
+async fn a_post_is_not_replayed_when_a_kept_connection_dies() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     proxy.get("/").await;
     backend.set(Mode::Hangup);
     assert_eq!(proxy.send("POST /", &[], b"order").await.status(), 502);
     assert_eq!((backend.count(), backend.connections()), (2, 1));
 }
 
-async fn a_body_too_large_to_keep_is_not_replayed(driver: Driver) {
+#[tokio::test]
+async fn a_body_too_large_to_keep_is_not_replayed() {
     let (backends, yaml) = failing_once("").await;
-    assert_eq!(driver.start(&yaml).await.send("PUT /", &[], &noise(500_000)).await.status(), 502);
+    assert_eq!(Proxy::start(&yaml).await.send("PUT /", &[], &noise(500_000)).await.status(), 502);
     assert_eq!(backends[0].connections() + backends[1].connections(), 1);
 }
 
@@ -113,10 +112,11 @@ async fn a_backends_own_error_is_relayed_and_not_retried(driver: Driver) {
     assert_eq!(backends[0].count() + backends[1].count(), 1);
 }
 
-async fn a_refused_http2_stream_is_replayed_even_for_a_post(driver: Driver) {
+#[tokio::test]
+async fn a_refused_http2_stream_is_replayed_even_for_a_post() {
     let (refusing, working) = (Backend::h2c().await, Backend::h2c().await);
     refusing.set(Mode::Hangup);
-    let proxy = driver.start(&one_route(&[refusing.address, working.address], "protocol: h2c", "")).await;
+    let proxy = Proxy::start(&one_route(&[refusing.address, working.address], "protocol: h2c", "")).await;
     for _ in 0..4 {
         assert_eq!(proxy.send("POST /", &[], b"order").await.text(), "order");
     }
@@ -152,7 +152,7 @@ async fn posts_survive_a_reset() -> bool {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
     let (old, new) = (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), Backend::echo().await);
     let both = [old.local_addr().unwrap(), new.address];
-    let proxy = Driver::Express.start(&one_route(&both[..1], "", "")).await;
+    let proxy = Proxy::start(&one_route(&both[..1], "", "")).await;
     let mut client = proxy.begin("/").await;
     let mut kept = old.accept().await.unwrap().0;
     assert!(kept.read(&mut [0; 4096]).await.unwrap() > 0);

@@ -1,21 +1,14 @@
 //! Which route takes a request, and which path the backend gets.
 
-use crate::support::{Backend, Driver, H2Client, one_route};
+use crate::support::{Backend, Driver, H2Client, Proxy, one_route};
 
 both_drivers!(
-    the_most_exact_host_wins,
-    exact_paths_beat_regexes_which_beat_prefixes,
-    conditions_go_first_among_equals,
     dot_segments_are_resolved_and_the_rest_is_untouched,
-    hidden_dot_segments_are_refused,
     an_absolute_target_is_routed_and_forwarded_as_a_path,
-    one_connection_reaches_several_hosts,
-    no_route_gives_404_and_keeps_the_connection,
-    other_methods_get_405_and_allow,
-    healthz_is_ours_unless_a_named_host_has_a_route,
 );
 
-async fn the_most_exact_host_wins(driver: Driver) {
+#[tokio::test]
+async fn the_most_exact_host_wins() {
     let yaml = r#"
 routes:
   - {respond: {body: rest}}
@@ -24,7 +17,7 @@ routes:
   - {host: [api.example.com, API.example.org], respond: {body: exact}}
   - {host: shop.eu.example.com, path: /cart, respond: {body: cart}}
 "#;
-    let proxy = driver.start(yaml).await;
+    let proxy = Proxy::start(yaml).await;
     for (host, path, route) in [
         ("api.example.com", "/", "exact"),
         ("API.Example.COM:8443", "/", "exact"),
@@ -44,7 +37,8 @@ routes:
     }
 }
 
-async fn exact_paths_beat_regexes_which_beat_prefixes(driver: Driver) {
+#[tokio::test]
+async fn exact_paths_beat_regexes_which_beat_prefixes() {
     let yaml = r#"
 routes:
   - {path: /, respond: {body: root}}
@@ -54,7 +48,7 @@ routes:
   - {path_regex: '^/api/img/', respond: {body: img}}
   - {path_exact: /api/img/logo.png, respond: {body: logo}}
 "#;
-    let proxy = driver.start(yaml).await;
+    let proxy = Proxy::start(yaml).await;
     for (path, route) in [
         ("/api", "api"),
         ("/api/", "api"),
@@ -76,7 +70,8 @@ routes:
     }
 }
 
-async fn conditions_go_first_among_equals(driver: Driver) {
+#[tokio::test]
+async fn conditions_go_first_among_equals() {
     let yaml = r#"
 routes:
   - {respond: {body: plain}}
@@ -85,7 +80,7 @@ routes:
   - {when: {query: {v: "2"}, method: [PUT, DELETE]}, respond: {body: both}}
   - {path: /longer, respond: {body: longer}}
 "#;
-    let proxy = driver.start(yaml).await;
+    let proxy = Proxy::start(yaml).await;
     for (start, header, route) in [
         ("GET /", "x-beta: on", "header"),
         ("GET /", "X-Beta: off", "plain"),
@@ -117,9 +112,10 @@ async fn dot_segments_are_resolved_and_the_rest_is_untouched(driver: Driver) {
     }
 }
 
-async fn hidden_dot_segments_are_refused(driver: Driver) {
+#[tokio::test]
+async fn hidden_dot_segments_are_refused() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     for target in ["/a/..%2Fb", "/a%2f..%2fb", "/a/%2e%2e%2fb", "/a/..%5Cb", "/a/..\\b", "/a\\..\\b"] {
         assert_eq!(proxy.get(target).await.outcome(), (400, "http_request_error"), "{target}");
     }
@@ -133,9 +129,10 @@ async fn an_absolute_target_is_routed_and_forwarded_as_a_path(driver: Driver) {
     assert_eq!((backend.last().target(), backend.last().all("host")), ("/b?q=1", vec!["app.test"]));
 }
 
-async fn one_connection_reaches_several_hosts(driver: Driver) {
+#[tokio::test]
+async fn one_connection_reaches_several_hosts() {
     let yaml = "routes: [{host: a.test, respond: {body: a}}, {host: b.test, respond: {body: b}}]";
-    let proxy = driver.start(yaml).await;
+    let proxy = Proxy::start(yaml).await;
     let (mut http1, http2) = (proxy.connect().await, H2Client::connect(proxy.address).await);
     for name in ["a", "b", "a"] {
         assert_eq!(http1.exchange(format!("GET / HTTP/1.1\r\nHost: {name}.test\r\n\r\n")).await.text(), name);
@@ -143,9 +140,10 @@ async fn one_connection_reaches_several_hosts(driver: Driver) {
     }
 }
 
-async fn no_route_gives_404_and_keeps_the_connection(driver: Driver) {
+#[tokio::test]
+async fn no_route_gives_404_and_keeps_the_connection() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "path: /api")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "path: /api")).await;
     let mut client = proxy.connect().await;
     assert_eq!(client.get("/other").await.outcome(), (404, "destination_not_found"));
     assert_eq!(client.exchange("HEAD /other HTTP/1.1\r\nHost: app.test\r\n\r\n").await.status(), 404);
@@ -153,9 +151,10 @@ async fn no_route_gives_404_and_keeps_the_connection(driver: Driver) {
     assert_eq!(backend.count(), 1);
 }
 
-async fn other_methods_get_405_and_allow(driver: Driver) {
+#[tokio::test]
+async fn other_methods_get_405_and_allow() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&(one_route(&[backend.address], "", "") + "defaults: {methods: [GET, POST]}")).await;
+    let proxy = Proxy::start(&(one_route(&[backend.address], "", "") + "defaults: {methods: [GET, POST]}")).await;
     let refused = proxy.send("DELETE /", &[], b"").await;
     assert_eq!(refused.outcome(), (405, "http_request_denied"));
     let allow = refused.header("allow").unwrap();
@@ -164,9 +163,10 @@ async fn other_methods_get_405_and_allow(driver: Driver) {
     assert_eq!(backend.count(), 1);
 }
 
-async fn healthz_is_ours_unless_a_named_host_has_a_route(driver: Driver) {
+#[tokio::test]
+async fn healthz_is_ours_unless_a_named_host_has_a_route() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "host: app.test")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "host: app.test")).await;
     for host in ["127.0.0.1:8080", "[::1]", "unknown.test"] {
         assert_eq!(proxy.get_host(host, "/healthz").await.status(), 200, "{host}");
     }

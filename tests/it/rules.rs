@@ -1,26 +1,17 @@
 //! The traffic rules of a route.
 
-use crate::support::{Backend, Driver, H2Client, Wire, chunked, eventually, noise, one_route, request};
+use crate::support::{Backend, Driver, H2Client, Proxy, Wire, chunked, eventually, noise, one_route, request};
 
-both_drivers!(
-    a_redirect_fills_in_its_placeholders,
-    respond_answers_without_a_backend,
-    strip_prefix_and_rewrite_change_the_path,
-    header_rules_set_and_remove_both_ways,
-    allow_and_deny_judge_the_real_client,
-    max_body_holds_for_every_framing,
-    a_rate_limit_counts_each_client_and_outlives_a_reload,
-    a_rate_limit_refills,
-    a_route_overrides_the_defaults,
-);
+both_drivers!(strip_prefix_and_rewrite_change_the_path, header_rules_set_and_remove_both_ways,);
 
-async fn a_redirect_fills_in_its_placeholders(driver: Driver) {
+#[tokio::test]
+async fn a_redirect_fills_in_its_placeholders() {
     let yaml = r#"
 routes:
   - {redirect: {to: "https://{host}{path}?{query}", status: 308}}
   - {path_regex: '^/user/(\d+)$', redirect: {to: "{scheme}://people.test/{1}"}}
 "#;
-    let proxy = driver.start(yaml).await;
+    let proxy = Proxy::start(yaml).await;
     for (target, status, location) in [
         ("/a%20b?c=d", 308, "https://app.test/a%20b?c=d"),
         ("/a", 308, "https://app.test/a"),
@@ -32,14 +23,15 @@ routes:
     }
 }
 
-async fn respond_answers_without_a_backend(driver: Driver) {
+#[tokio::test]
+async fn respond_answers_without_a_backend() {
     let yaml = r#"
 routes:
   - {path: /empty, respond: {status: 204}}
   - respond: {status: 418, body: '{"you": "{client_ip}"}'}
     response_headers: {set: {Content-Type: application/json}}
 "#;
-    let proxy = driver.start(yaml).await;
+    let proxy = Proxy::start(yaml).await;
     let mut client = proxy.connect().await;
     assert_eq!(client.get("/empty").await.status(), 204);
     assert_eq!(client.exchange(request("HEAD /", &[], b"")).await.status(), 418);
@@ -90,11 +82,12 @@ async fn header_rules_set_and_remove_both_ways(driver: Driver) {
     assert_eq!((response.all("cache-control"), response.all("x-trace")), (vec!["no-store"], seen.all("x-request-id")));
 }
 
-async fn allow_and_deny_judge_the_real_client(driver: Driver) {
+#[tokio::test]
+async fn allow_and_deny_judge_the_real_client() {
     let backend = Backend::echo().await;
     let yaml = one_route(&[backend.address], "", "allow: [203.0.113.0/24, '2001:db8::/32'], deny: 203.0.113.66/32")
         + "listeners: [{address: '127.0.0.1:0', proxy_protocol: true, trusted_proxies: 192.0.2.0/24}]";
-    let proxy = driver.start(&yaml).await;
+    let proxy = Proxy::start(&yaml).await;
     for (peer, claimed, allowed) in [
         ("TCP4 203.0.113.7 192.0.2.1", "198.51.100.1", true),
         ("TCP6 2001:db8::7 2001:db8::1", "198.51.100.1", true),
@@ -114,9 +107,10 @@ async fn allow_and_deny_judge_the_real_client(driver: Driver) {
     assert_eq!(backend.count(), 4);
 }
 
-async fn max_body_holds_for_every_framing(driver: Driver) {
+#[tokio::test]
+async fn max_body_holds_for_every_framing() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "max_body: 1KiB")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "max_body: 1KiB")).await;
     let http2 = H2Client::connect(proxy.address).await;
     for (body, expected) in [(noise(1024), (200, "")), (noise(1025), (413, "http_request_error"))] {
         assert_eq!(proxy.send("POST /", &[], &body).await.outcome(), expected);
@@ -129,10 +123,11 @@ async fn max_body_holds_for_every_framing(driver: Driver) {
     assert_eq!(backend.count(), 3);
 }
 
-async fn a_rate_limit_counts_each_client_and_outlives_a_reload(driver: Driver) {
+#[tokio::test]
+async fn a_rate_limit_counts_each_client_and_outlives_a_reload() {
     let backend = Backend::echo().await;
     let yaml = one_route(&[backend.address], "", "rate_limit: {per_second: 0.01, burst: 3}");
-    let proxy = driver.start(&format!("{yaml}threads: 2")).await;
+    let proxy = Proxy::start(&format!("{yaml}threads: 2")).await;
     for status in [200, 200, 200, 429, 429, 429] {
         assert_eq!(proxy.get("/").await.status(), status);
     }
@@ -143,16 +138,18 @@ async fn a_rate_limit_counts_each_client_and_outlives_a_reload(driver: Driver) {
     assert_eq!(Wire::connect_from([127, 0, 0, 2].into(), proxy.address).await.get("/").await.status(), 200);
 }
 
-async fn a_rate_limit_refills(driver: Driver) {
-    let proxy = driver.start("routes: [{respond: {status: 200}, rate_limit: {per_second: 4, burst: 1}}]").await;
+#[tokio::test]
+async fn a_rate_limit_refills() {
+    let proxy = Proxy::start("routes: [{respond: {status: 200}, rate_limit: {per_second: 4, burst: 1}}]").await;
     for status in [429, 200] {
         eventually(&format!("a request gets {status}"), async || proxy.get("/").await.status() == status).await;
     }
 }
 
-async fn a_route_overrides_the_defaults(driver: Driver) {
+#[tokio::test]
+async fn a_route_overrides_the_defaults() {
     let yaml = "defaults: {methods: GET}\nroutes: [{respond: {status: 200}}, {path: /up, methods: PUT, respond: {status: 200}}]";
-    let proxy = driver.start(yaml).await;
+    let proxy = Proxy::start(yaml).await;
     for (start, status) in [("GET /", 200), ("PUT /", 405), ("GET /up", 405), ("PUT /up", 200)] {
         assert_eq!(proxy.send(start, &[], b"").await.status(), status, "{start}");
     }

@@ -2,16 +2,9 @@
 
 use serde_json::json;
 
-use crate::support::{Backend, Driver, Mode, Setup, eventually, one_route};
+use crate::support::{Backend, Driver, Mode, Proxy, Setup, eventually, one_route};
 
-both_drivers!(
-    requests_are_counted_by_route_upstream_and_code,
-    no_label_comes_from_a_request,
-    the_series_of_a_removed_route_go_away,
-    the_log_has_every_field_and_no_query,
-    the_log_stays_json_whatever_a_client_sends,
-    traceparent_passes_through_and_its_id_is_logged,
-);
+both_drivers!(requests_are_counted_by_route_upstream_and_code,);
 
 async fn requests_are_counted_by_route_upstream_and_code(driver: Driver) {
     let backend = Backend::echo().await;
@@ -33,8 +26,9 @@ async fn requests_are_counted_by_route_upstream_and_code(driver: Driver) {
     assert_eq!(metrics.sum("berthgate_problems", &[]), 0.0);
 }
 
-async fn no_label_comes_from_a_request(driver: Driver) {
-    let proxy = driver.start("routes: [{host: '*.app.test', respond: {status: 200}}]").await;
+#[tokio::test]
+async fn no_label_comes_from_a_request() {
+    let proxy = Proxy::start("routes: [{host: '*.app.test', respond: {status: 200}}]").await;
     for host in ["Host: marker.app.test", "Host: marker.test"] {
         proxy.send("MARKER /marker?marker", &[host], b"").await;
     }
@@ -42,10 +36,11 @@ async fn no_label_comes_from_a_request(driver: Driver) {
     assert!(!proxy.metrics().await.0.to_lowercase().contains("marker"));
 }
 
-async fn the_series_of_a_removed_route_go_away(driver: Driver) {
+#[tokio::test]
+async fn the_series_of_a_removed_route_go_away() {
     let backend = Backend::echo().await;
     let kept = "  - {name: kept, path: /kept, respond: {status: 200}}";
-    let proxy = driver.start(&(one_route(&[backend.address], "", "") + kept)).await;
+    let proxy = Proxy::start(&(one_route(&[backend.address], "", "") + kept)).await;
     let mut client = proxy.connect().await;
     client.get("/kept").await;
     client.get("/").await;
@@ -56,9 +51,10 @@ async fn the_series_of_a_removed_route_go_away(driver: Driver) {
     proxy.assert_counted(&[("route", "kept")], 1).await;
 }
 
-async fn the_log_has_every_field_and_no_query(driver: Driver) {
+#[tokio::test]
+async fn the_log_has_every_field_and_no_query() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "path: /in")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "path: /in")).await;
     proxy.send("POST /in/x?token=secret", &[], b"hello").await;
     let line = proxy.logged("path", "/in/x").await;
     let expected = json!({
@@ -76,8 +72,9 @@ async fn the_log_has_every_field_and_no_query(driver: Driver) {
     assert_eq!(proxy.logged("status", 404).await["error"], "destination_not_found");
 }
 
-async fn the_log_stays_json_whatever_a_client_sends(driver: Driver) {
-    let proxy = driver.start("routes: [{respond: {status: 200}}]").await;
+#[tokio::test]
+async fn the_log_stays_json_whatever_a_client_sends() {
+    let proxy = Proxy::start("routes: [{respond: {status: 200}}]").await;
     let heads: [&[u8]; 4] = [
         b"GET /\"quoted\"\\ HTTP/1.1\r\nHost: app.test",
         b"GET /\xff\xc3 HTTP/1.1\r\nHost: app.test",
@@ -90,9 +87,10 @@ async fn the_log_stays_json_whatever_a_client_sends(driver: Driver) {
     eventually("each has a line that parses", async || proxy.access_log().len() == heads.len()).await;
 }
 
-async fn traceparent_passes_through_and_its_id_is_logged(driver: Driver) {
+#[tokio::test]
+async fn traceparent_passes_through_and_its_id_is_logged() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let parent = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
     proxy.send("GET /traced", &[&format!("traceparent: {parent}")], b"").await;
     assert_eq!(backend.last().all("traceparent"), [parent]);

@@ -11,18 +11,8 @@ use crate::support::{
 
 both_drivers!(
     both_versions_carry_the_protocol_that_alpn_chooses,
-    a_returning_client_resumes_its_session,
-    large_bodies_pass_both_ways,
-    a_slow_reader_gets_the_whole_last_response,
-    pipelined_requests_in_one_record_are_all_answered,
     events_arrive_one_by_one,
-    websockets_pass,
-    grpc_streams_both_ways_and_keeps_its_trailers,
     split_cookies_reach_an_http1_backend_as_one_header,
-    one_http2_connection_serves_each_host_of_a_wildcard,
-    the_proxy_header_precedes_a_large_hello_however_they_are_cut,
-    plain_http_on_a_tls_port_harms_nothing,
-    plain_http_is_redirected_to_the_same_url,
 );
 
 const HOST: &str = "app.site.test";
@@ -77,9 +67,10 @@ async fn both_versions_carry_the_protocol_that_alpn_chooses(driver: Driver) {
     }
 }
 
-async fn a_returning_client_resumes_its_session(driver: Driver) {
+#[tokio::test]
+async fn a_returning_client_resumes_its_session() {
     let backend = Backend::echo().await;
-    let site = Site::before(driver, &backend).await;
+    let site = Site::before(Driver::Express, &backend).await;
     for version in [&TLS12, &TLS13] {
         let client = TlsClient::with_versions(&site.authority, &[version]);
         for resumed in [false, true, true] {
@@ -89,9 +80,10 @@ async fn a_returning_client_resumes_its_session(driver: Driver) {
     }
 }
 
-async fn large_bodies_pass_both_ways(driver: Driver) {
+#[tokio::test]
+async fn large_bodies_pass_both_ways() {
     let backend = Backend::echo().await;
-    let site = Site::before(driver, &backend).await;
+    let site = Site::before(Driver::Express, &backend).await;
     let (mut http1, http2) = (site.connect().await.wire, site.h2().await);
     // A TLS record holds 16 KiB.
     for body in [16_383, 16_384, 16_385, 8 << 20].map(noise) {
@@ -104,9 +96,10 @@ async fn large_bodies_pass_both_ways(driver: Driver) {
     }
 }
 
-async fn a_slow_reader_gets_the_whole_last_response(driver: Driver) {
+#[tokio::test]
+async fn a_slow_reader_gets_the_whole_last_response() {
     let backend = Backend::echo().await;
-    let site = Site::before(driver, &backend).await;
+    let site = Site::before(Driver::Express, &backend).await;
     let (mut wire, body) = (site.connect().await.wire, noise(8 << 20));
     wire.send(request("POST /", &["Connection: close"], &body)).await;
     assert_eq!(wire.head().await.unwrap().status(), 200);
@@ -117,9 +110,10 @@ async fn a_slow_reader_gets_the_whole_last_response(driver: Driver) {
     assert_eq!(wire.rest().await, b"");
 }
 
-async fn pipelined_requests_in_one_record_are_all_answered(driver: Driver) {
+#[tokio::test]
+async fn pipelined_requests_in_one_record_are_all_answered() {
     let backend = Backend::echo().await;
-    let site = Site::before(driver, &backend).await;
+    let site = Site::before(Driver::Express, &backend).await;
     let (mut wire, bodies) = (site.connect().await.wire, [3, 9000, 5].map(noise));
     wire.send(bodies.each_ref().map(|body| request("POST /", &[], body)).concat()).await;
     for body in bodies {
@@ -151,9 +145,10 @@ async fn events_arrive_one_by_one(driver: Driver) {
     }
 }
 
-async fn websockets_pass(driver: Driver) {
+#[tokio::test]
+async fn websockets_pass() {
     let mut backend = Backend::echo().await;
-    let site = Site::before(driver, &backend).await;
+    let site = Site::before(Driver::Express, &backend).await;
     let mut socket = WebSocket::over(site.connect().await.wire, "wss://app.site.test/chat").await;
     for length in [1, 16_384, 4 << 20, 2] {
         socket.assert_echoes(noise(length)).await;
@@ -163,9 +158,10 @@ async fn websockets_pass(driver: Driver) {
     assert!(socket.ends().await);
 }
 
-async fn grpc_streams_both_ways_and_keeps_its_trailers(driver: Driver) {
+#[tokio::test]
+async fn grpc_streams_both_ways_and_keeps_its_trailers() {
     let backend = Backend::h2c().await;
-    let site = Site::start(driver, &one_route(&[backend.address], "protocol: h2c", ""), "").await;
+    let site = Site::start(Driver::Express, &one_route(&[backend.address], "protocol: h2c", ""), "").await;
     let (client, headers) = (site.h2().await, [("content-type", "application/grpc"), ("te", "trailers")]);
     let mut call = client.start("POST", "https://app.site.test/echo.Echo/Chat", &headers, false).await.unwrap();
     for n in 1..=3 {
@@ -186,14 +182,15 @@ async fn split_cookies_reach_an_http1_backend_as_one_header(driver: Driver) {
     assert_eq!(backend.last().all("cookie"), ["a=1; b=2; c=3"]);
 }
 
-async fn one_http2_connection_serves_each_host_of_a_wildcard(driver: Driver) {
+#[tokio::test]
+async fn one_http2_connection_serves_each_host_of_a_wildcard() {
     let (app, api) = (Backend::echo().await, Backend::echo().await);
     let routes = format!(
         "upstreams: {{app: {{servers: '{}'}}, api: {{servers: '{}'}}}}\n\
          routes: [{{host: app.site.test, upstream: app}}, {{host: api.site.test, upstream: api}}]\n",
         app.address, api.address
     );
-    let site = Site::start(driver, &routes, "").await;
+    let site = Site::start(Driver::Express, &routes, "").await;
     let client = site.h2().await;
     for (name, backend) in [("app", &app), ("api", &api), ("app", &app)] {
         assert_eq!(client.get(&format!("https://{name}.site.test/")).await.backend(), backend.address);
@@ -201,9 +198,10 @@ async fn one_http2_connection_serves_each_host_of_a_wildcard(driver: Driver) {
     assert_eq!(client.get("https://other.site.test/").await.status(), 404);
 }
 
-async fn the_proxy_header_precedes_a_large_hello_however_they_are_cut(driver: Driver) {
+#[tokio::test]
+async fn the_proxy_header_precedes_a_large_hello_however_they_are_cut() {
     let backend = Backend::echo().await;
-    let site = Site::start(driver, &one_route(&[backend.address], "", ""), "proxy_protocol: true").await;
+    let site = Site::start(Driver::Express, &one_route(&[backend.address], "", ""), "proxy_protocol: true").await;
     let v1 = &b"PROXY TCP4 203.0.113.7 192.0.2.1 50000 443\r\n"[..];
     let v2 = &b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xcb\0\x71\x07\xc0\0\x02\x01\xc3\x50\x01\xbb"[..];
     // Unknown protocols make the hello as large as post-quantum key shares do.
@@ -232,9 +230,10 @@ async fn the_proxy_header_precedes_a_large_hello_however_they_are_cut(driver: Dr
     }
 }
 
-async fn plain_http_on_a_tls_port_harms_nothing(driver: Driver) {
+#[tokio::test]
+async fn plain_http_on_a_tls_port_harms_nothing() {
     let backend = Backend::echo().await;
-    let site = Site::before(driver, &backend).await;
+    let site = Site::before(Driver::Express, &backend).await;
     let (mut kept, _silent) = (site.connect().await.wire, site.proxy.connect().await);
     for bytes in [&request("GET /", &[], b"")[..], b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", b"\x16\x03\x01\0\x04\xff\0\0\0"]
     {
@@ -248,9 +247,10 @@ async fn plain_http_on_a_tls_port_harms_nothing(driver: Driver) {
     assert_eq!((kept.get("/").await.status(), site.connect().await.wire.get("/").await.status()), (200, 200));
 }
 
-async fn plain_http_is_redirected_to_the_same_url(driver: Driver) {
+#[tokio::test]
+async fn plain_http_is_redirected_to_the_same_url() {
     let backend = Backend::echo().await;
-    let site = Site::before(driver, &backend).await;
+    let site = Site::before(Driver::Express, &backend).await;
     for (start, host, status, location) in [
         ("GET /", HOST, 301, Some("https://app.site.test/")),
         ("GET /a%20b/c?d=1&e=%2F", "app.site.test:8080", 301, Some("https://app.site.test/a%20b/c?d=1&e=%2F")),

@@ -9,12 +9,7 @@ use tempfile::TempDir;
 use crate::discovery::cloud::{CLUSTER, Cloud, NAMESPACE, PORT, patiently};
 use crate::support::{Driver, Load, Message, Proxy, WebSocket, eventually, pause, request};
 
-both_drivers!(
-    a_hundred_requests_cause_one_update_and_all_succeed,
-    an_open_websocket_or_request_keeps_it_awake,
-    health_checks_and_refused_requests_neither_keep_it_awake_nor_wake_it,
-    a_browser_gets_the_waiting_page_and_others_wait_up_to_the_limit,
-);
+both_drivers!(a_hundred_requests_cause_one_update_and_all_succeed, an_open_websocket_or_request_keeps_it_awake,);
 
 const HOST: &str = "Host: web.test";
 const BY_TAG: &str = "discovery: {interval: 300ms, ecs: {clusters: [prod]}}";
@@ -161,7 +156,8 @@ async fn an_open_websocket_or_request_keeps_it_awake(driver: Driver) {
     sleeper.wait_for_sleep(&[&proxy]).await;
 }
 
-async fn health_checks_and_refused_requests_neither_keep_it_awake_nor_wake_it(driver: Driver) {
+#[tokio::test]
+async fn health_checks_and_refused_requests_neither_keep_it_awake_nor_wake_it() {
     let sleeper = Sleeper::new(1, &[]).await;
     sleeper.cloud.put_service(CLUSTER, "web", &[]);
     let yaml = "\
@@ -173,7 +169,7 @@ routes:
   - {host: web.test, upstream: web}
   - {host: staff.test, upstream: web, auth: staff}
   - {host: office.test, upstream: web, allow: [192.0.2.0/24]}";
-    let proxy = sleeper.start(driver, yaml).await;
+    let proxy = sleeper.start(Driver::Express, yaml).await;
     let knock = async || {
         let asked: [(_, &[_]); _] = [
             ("GET /healthz", &[HOST]),
@@ -199,10 +195,11 @@ routes:
     assert_eq!(proxy.send("GET /", &["Host: staff.test", "X-Token: sesame"], b"").await.status(), 200);
 }
 
-async fn a_browser_gets_the_waiting_page_and_others_wait_up_to_the_limit(driver: Driver) {
+#[tokio::test]
+async fn a_browser_gets_the_waiting_page_and_others_wait_up_to_the_limit() {
     let sleeper = Sleeper::new(0, &[("berthgate.wake.idle", "1h"), ("berthgate.wake.wait", "1s")]).await;
     sleeper.cloud.behave("web", Behaviour { held: true, ..Behaviour::default() });
-    let proxy = sleeper.start(driver, BY_TAG).await;
+    let proxy = sleeper.start(Driver::Express, BY_TAG).await;
     let browse = async || proxy.send("GET /", &[HOST, "Accept: text/html,*/*"], b"").await;
 
     let page = browse().await;

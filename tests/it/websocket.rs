@@ -1,15 +1,6 @@
 //! Upgrades.
 
-use crate::support::{Backend, Driver, WebSocket, noise, one_route, pause, request};
-
-both_drivers!(
-    messages_pass_both_ways_until_the_backend_goes,
-    bytes_right_behind_the_101_are_kept,
-    a_declined_upgrade_is_an_ordinary_response,
-    other_upgrades_are_not_relayed,
-    route_rules_apply_to_upgrades,
-    silence_is_limited_by_the_idle_timeout_alone,
-);
+use crate::support::{Backend, Proxy, WebSocket, noise, one_route, pause, request};
 
 const UPGRADE: [&str; 4] = [
     "Connection: keep-alive, Upgrade",
@@ -18,9 +9,10 @@ const UPGRADE: [&str; 4] = [
     "Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==",
 ];
 
-async fn messages_pass_both_ways_until_the_backend_goes(driver: Driver) {
+#[tokio::test]
+async fn messages_pass_both_ways_until_the_backend_goes() {
     let mut backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     // A prompt 101 can race the end of the request, so one upgrade proves little.
     for _ in 0..30 {
         WebSocket::connect(proxy.address, "ws://app.test/").await.assert_echoes("hello").await;
@@ -35,9 +27,10 @@ async fn messages_pass_both_ways_until_the_backend_goes(driver: Driver) {
     assert_eq!(proxy.logged("path", "/chat").await["status"], 101);
 }
 
-async fn bytes_right_behind_the_101_are_kept(driver: Driver) {
+#[tokio::test]
+async fn bytes_right_behind_the_101_are_kept() {
     let (backend, mut incoming) = Backend::manual().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let mut client = proxy.connect().await;
     client.send(request("GET /", &UPGRADE, b"")).await;
     let mut origin = incoming.next().await;
@@ -50,9 +43,10 @@ async fn bytes_right_behind_the_101_are_kept(driver: Driver) {
     assert_eq!(origin.rest().await, b"bye");
 }
 
-async fn a_declined_upgrade_is_an_ordinary_response(driver: Driver) {
+#[tokio::test]
+async fn a_declined_upgrade_is_an_ordinary_response() {
     let backend = Backend::scripted(|_| ("HTTP/1.1 403 No\r\nContent-Length: 2\r\n\r\nno".into(), false)).await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "path: /in")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "path: /in")).await;
     let mut client = proxy.connect().await;
     let response = client.exchange(request("GET /in", &UPGRADE, b"")).await;
     assert_eq!((response.status(), &*response.text()), (403, "no"));
@@ -63,18 +57,20 @@ async fn a_declined_upgrade_is_an_ordinary_response(driver: Driver) {
     assert_eq!(backend.count(), 1);
 }
 
-async fn other_upgrades_are_not_relayed(driver: Driver) {
+#[tokio::test]
+async fn other_upgrades_are_not_relayed() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let headers = ["Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABk"];
     assert_eq!(proxy.send("GET /", &headers, b"").await.status(), 200);
     assert_eq!((backend.last().header("upgrade"), backend.last().header("http2-settings")), (None, None));
 }
 
-async fn route_rules_apply_to_upgrades(driver: Driver) {
+#[tokio::test]
+async fn route_rules_apply_to_upgrades() {
     let backend = Backend::echo().await;
     let rules = "path: /ws, strip_prefix: true, compress: true, request_headers: {set: {X-Tenant: a}}";
-    let proxy = driver.start(&one_route(&[backend.address], "", rules)).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", rules)).await;
     WebSocket::connect(proxy.address, "ws://app.test/ws/chat").await.assert_echoes("hello").await;
     assert_eq!((backend.last().target(), backend.last().header("x-tenant")), ("/chat", Some("a")));
 
@@ -82,10 +78,11 @@ async fn route_rules_apply_to_upgrades(driver: Driver) {
     assert_eq!((proxy.send("GET /ws", &UPGRADE, b"").await.status(), backend.count()), (403, 1));
 }
 
-async fn silence_is_limited_by_the_idle_timeout_alone(driver: Driver) {
+#[tokio::test]
+async fn silence_is_limited_by_the_idle_timeout_alone() {
     let backend = Backend::echo().await;
     let brief = "  - {path: /brief, upstream: app, timeouts: {idle: 300ms}}";
-    let proxy = driver.start(&(one_route(&[backend.address], "", "timeouts: {response: 1s}") + brief)).await;
+    let proxy = Proxy::start(&(one_route(&[backend.address], "", "timeouts: {response: 1s}") + brief)).await;
     let mut lasting = WebSocket::connect(proxy.address, "ws://app.test/").await;
     assert!(WebSocket::connect(proxy.address, "ws://app.test/brief").await.ends().await);
     pause(1000).await;

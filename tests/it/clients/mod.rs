@@ -4,16 +4,7 @@ use std::process::Stdio;
 
 use tokio::process::Command;
 
-use crate::support::{Backend, Driver, Wire, eventually, finish, noise, one_route, vacant_address};
-
-both_drivers!(
-    #[ignore = "needs curl"]
-    curl_uploads_and_downloads_in_every_version,
-    #[ignore = "needs python3 with grpcio"]
-    a_grpc_client_reaches_a_grpc_server,
-    #[ignore = "needs python3 with websockets"]
-    a_websocket_client_talks_and_closes_cleanly,
-);
+use crate::support::{Backend, Proxy, Wire, eventually, finish, noise, one_route, vacant_address};
 
 const GRPC: &str = include_str!("grpc_echo.py");
 const WEBSOCKET: &str = include_str!("websocket_echo.py");
@@ -24,9 +15,11 @@ fn python(script: &str, args: &[&str]) -> Command {
     command
 }
 
-async fn curl_uploads_and_downloads_in_every_version(driver: Driver) {
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn curl_uploads_and_downloads_in_every_version() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "compress: true")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "compress: true")).await;
     // Above 1 MiB, curl sends `Expect: 100-continue`.
     let body: String = noise(1_200_000).iter().map(|byte| char::from(b'a' + byte % 26)).collect();
     for options in [
@@ -44,20 +37,24 @@ async fn curl_uploads_and_downloads_in_every_version(driver: Driver) {
     }
 }
 
-async fn a_grpc_client_reaches_a_grpc_server(driver: Driver) {
+#[tokio::test]
+#[ignore = "needs python3 with grpcio"]
+async fn a_grpc_client_reaches_a_grpc_server() {
     let imported = finish(&mut python("import grpc", &[]), b"").await;
     assert!(imported.success, "{}", imported.stderr);
     let address = vacant_address();
     let _server = python(GRPC, &["serve", &address.to_string()]).spawn().unwrap();
     eventually("the gRPC server listens", async || Wire::try_connect(address).await.is_ok()).await;
-    let proxy = driver.start(&one_route(&[address], "protocol: h2c", "path: /echo.Echo")).await;
+    let proxy = Proxy::start(&one_route(&[address], "protocol: h2c", "path: /echo.Echo")).await;
     let ran = finish(&mut python(GRPC, &["call", &proxy.address.to_string()]), b"").await;
     assert!(ran.success, "{}", ran.stderr);
 }
 
-async fn a_websocket_client_talks_and_closes_cleanly(driver: Driver) {
+#[tokio::test]
+#[ignore = "needs python3 with websockets"]
+async fn a_websocket_client_talks_and_closes_cleanly() {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let ran =
         finish(&mut python(WEBSOCKET, &[&proxy.address.ip().to_string(), &proxy.address.port().to_string()]), b"")
             .await;
@@ -69,7 +66,7 @@ async fn a_websocket_client_talks_and_closes_cleanly(driver: Driver) {
 async fn promtool_accepts_the_metrics() {
     let backend = Backend::echo().await;
     let odd = r#"  - {name: 'a "quoted" \ name', path: /odd, respond: {status: 200}}"#;
-    let proxy = Driver::Express.start(&(one_route(&[vacant_address(), backend.address], "", "path: /in") + odd)).await;
+    let proxy = Proxy::start(&(one_route(&[vacant_address(), backend.address], "", "path: /in") + odd)).await;
     for path in ["/in", "/in", "/odd", "/out"] {
         proxy.get(path).await;
     }

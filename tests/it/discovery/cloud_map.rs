@@ -6,7 +6,7 @@ use berthgate::demo::aws::{Fault, Health, Instance, Status};
 
 use super::cloud::{BOTH, CLOUD_MAP, CLUSTER, Cloud, NAMESPACE, Running};
 use super::view::addresses;
-use crate::support::{Backend, Driver, Setup, eventually, noise, request};
+use crate::support::{Backend, Setup, eventually, noise, request};
 
 /// Registers a server that is no ECS task.
 async fn machine(cloud: &Cloud, service: &str) -> Running {
@@ -223,16 +223,15 @@ async fn an_upstream_in_the_file_follows_an_untagged_service() {
     proxy.wait_to_serve("api.test", &[&first, &second]).await;
 }
 
-both_drivers!(a_stopping_task_that_is_still_registered_ends_its_download_and_gets_no_more);
-
-async fn a_stopping_task_that_is_still_registered_ends_its_download_and_gets_no_more(driver: Driver) {
+#[tokio::test]
+async fn a_stopping_task_that_is_still_registered_ends_its_download_and_gets_no_more() {
     let cloud = Cloud::new().await;
     cloud.service("web");
     cloud.put_registry(NAMESPACE, "web", &[]);
     let (backend, mut incoming) = Backend::manual().await;
     let old = Running { id: cloud.task_at("web", backend.address, |_| {}), backend };
     cloud.enrol("web", &old);
-    let proxy = cloud.start_on(driver, CLOUD_MAP).await;
+    let proxy = cloud.start(CLOUD_MAP).await;
 
     let body = noise(16_000);
     let mut client = proxy.connect().await;

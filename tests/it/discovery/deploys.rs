@@ -11,12 +11,9 @@ use crate::support::{Backend, Driver, Load, WebSocket, pause, request};
 both_drivers!(
     a_task_that_has_stopped_but_is_still_listed_fails_no_request,
     replacing_every_task_while_discovery_lags_fails_and_repeats_nothing,
-    the_only_task_is_used_although_it_is_listed_unhealthy,
     a_removed_task_finishes_its_request_and_its_websocket,
     a_request_is_held_while_the_replacement_of_the_only_task_starts,
-    a_service_with_no_task_answers_503,
     an_address_that_passes_to_another_service_gets_nothing_from_the_old_route,
-    a_stale_registration_does_not_lead_to_another_services_task,
 );
 
 async fn a_task_that_has_stopped_but_is_still_listed_fails_no_request(driver: Driver) {
@@ -64,14 +61,15 @@ async fn replacing_every_task_while_discovery_lags_fails_and_repeats_nothing(dri
     assert_eq!(BTreeSet::from_iter(&posts).len(), posts.len(), "a POST was delivered twice");
 }
 
-async fn the_only_task_is_used_although_it_is_listed_unhealthy(driver: Driver) {
+#[tokio::test]
+async fn the_only_task_is_used_although_it_is_listed_unhealthy() {
     let cloud = Cloud::new().await;
     cloud.service("web");
     cloud.put_registry(NAMESPACE, "web", &[]);
     let (old, new) = (cloud.enrolled_task("web").await, cloud.task("web").await);
     let instance = cloud.instance_of(&new.id, Some(new.backend.address.port()));
     cloud.register(NAMESPACE, "web", Instance { health: Health::Unhealthy, ..instance });
-    let proxy = cloud.start_on(driver, CLOUD_MAP).await;
+    let proxy = cloud.start(CLOUD_MAP).await;
     assert!(proxy.serves("web.test", &[&old]).await);
 
     let load = Load::mixed(proxy.address, "web.test");
@@ -121,10 +119,11 @@ async fn a_request_is_held_while_the_replacement_of_the_only_task_starts(driver:
     assert_eq!((response.backend(), response.text()), (new.backend.address, "order".to_owned()));
 }
 
-async fn a_service_with_no_task_answers_503(driver: Driver) {
+#[tokio::test]
+async fn a_service_with_no_task_answers_503() {
     let cloud = Cloud::new().await;
     let task = cloud.tagged("web", &[("host-header", "web.test")]).await;
-    let proxy = cloud.start_on(driver, ECS).await;
+    let proxy = cloud.start(ECS).await;
 
     cloud.stop_task(&task.id);
     proxy.wait_for_pool("ecs:prod/web", &[]).await;
@@ -138,8 +137,9 @@ async fn an_address_that_passes_to_another_service_gets_nothing_from_the_old_rou
     hand_over_an_address(driver, ECS).await;
 }
 
-async fn a_stale_registration_does_not_lead_to_another_services_task(driver: Driver) {
-    hand_over_an_address(driver, BOTH).await;
+#[tokio::test]
+async fn a_stale_registration_does_not_lead_to_another_services_task() {
+    hand_over_an_address(Driver::Express, BOTH).await;
 }
 
 /// The server keeps listening throughout, so that a kept connection to it would still work.

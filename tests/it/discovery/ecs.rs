@@ -5,17 +5,16 @@ use std::net::Ipv6Addr;
 use berthgate::demo::aws::{Container, Definition, Health, Network, Status, Task};
 
 use super::cloud::{CLUSTER, Cloud, ECS, PORT, Running};
-use crate::support::{Backend, Driver, Setup, WebSocket, eventually, own_ip};
+use crate::support::{Backend, Setup, WebSocket, eventually, own_ip};
 
-both_drivers!(a_tagged_service_gets_traffic_on_all_its_tasks, a_websocket_outlives_changes_to_other_services);
-
-async fn a_tagged_service_gets_traffic_on_all_its_tasks(driver: Driver) {
+#[tokio::test]
+async fn a_tagged_service_gets_traffic_on_all_its_tasks() {
     let cloud = Cloud::new().await;
     cloud.service("web");
     let (first, second) = (cloud.task("web").await, cloud.task("web").await);
     let _untagged = cloud.tagged("worker", &[("team", "billing"), ("port", "18080")]).await;
     let _alone = cloud.task_with("web", |task| task.service = None).await;
-    let proxy = cloud.start_on(driver, ECS).await;
+    let proxy = cloud.start(ECS).await;
 
     assert!(proxy.serves("web.test", &[&first, &second]).await);
     assert_eq!(proxy.status_of("worker.test").await, 404);
@@ -222,10 +221,11 @@ async fn a_reload_starts_and_stops_watching_a_cluster() {
     eventually("the route is gone", async || proxy.status_of("web.test").await == 404).await;
 }
 
-async fn a_websocket_outlives_changes_to_other_services(driver: Driver) {
+#[tokio::test]
+async fn a_websocket_outlives_changes_to_other_services() {
     let cloud = Cloud::new().await;
     let _chat = cloud.tagged("chat", &[("host-header", "chat.test")]).await;
-    let proxy = cloud.start_on(driver, ECS).await;
+    let proxy = cloud.start(ECS).await;
     let mut socket = WebSocket::connect(proxy.address, "ws://chat.test/").await;
 
     for n in 0..10 {

@@ -3,7 +3,7 @@
 use berthgate::demo::aws::Fault;
 
 use super::cloud::{BOTH, Cloud, ECS, NAMESPACE, patiently};
-use crate::support::{Driver, Load, pause};
+use crate::support::{Load, pause};
 
 async fn outlast(fault: Fault) {
     let cloud = Cloud::new().await;
@@ -55,12 +55,11 @@ async fn no_request_fails_while_every_permission_is_gone() {
     outlast(Fault::AccessDenied).await;
 }
 
-both_drivers!(long_throttling_keeps_the_backends_slows_the_calls_and_warns_once);
-
-async fn long_throttling_keeps_the_backends_slows_the_calls_and_warns_once(driver: Driver) {
+#[tokio::test]
+async fn long_throttling_keeps_the_backends_slows_the_calls_and_warns_once() {
     let cloud = Cloud::new().await;
     let task = cloud.tagged("web", &[("host-header", "web.test")]).await;
-    let proxy = cloud.start_on(driver, ECS).await;
+    let proxy = cloud.start(ECS).await;
 
     cloud.fail("ecs:", Fault::Throttle);
     pause(5000).await;

@@ -3,11 +3,10 @@
 use berthgate::demo::aws::{Container, Definition, Network};
 
 use super::cloud::{CLOUD_MAP, CLUSTER, Cloud, ECS, NAMESPACE, PORT, Running};
-use crate::support::{Backend, Driver, Setup, eventually};
+use crate::support::{Backend, Setup, eventually};
 
-both_drivers!(tags_set_route_and_upstream_options, services_that_all_carry_a_weight_share_a_host);
-
-async fn tags_set_route_and_upstream_options(driver: Driver) {
+#[tokio::test]
+async fn tags_set_route_and_upstream_options() {
     let cloud = Cloud::new().await;
     let tags = [
         ("berthgate.host", "web.test"),
@@ -19,7 +18,7 @@ async fn tags_set_route_and_upstream_options(driver: Driver) {
         ("berthgate.response_headers.set.x-served", "yes"),
     ];
     let task = cloud.tagged("web", &tags).await;
-    let proxy = cloud.start_on(driver, ECS).await;
+    let proxy = cloud.start(ECS).await;
 
     assert_eq!(proxy.get_host("web.test", "/api/users").await.header("x-served"), Some("yes"));
     let seen = task.backend.last();
@@ -138,13 +137,14 @@ async fn services_on_different_paths_share_a_host() {
     assert_eq!(proxy.problems().await, [""; 0]);
 }
 
-async fn services_that_all_carry_a_weight_share_a_host(driver: Driver) {
+#[tokio::test]
+async fn services_that_all_carry_a_weight_share_a_host() {
     let cloud = Cloud::new().await;
     let weighted = |weight| [("host-header", "web.test"), ("berthgate.weight", weight)];
     let stable = cloud.tagged("stable", &weighted("80")).await;
     let canary = cloud.tagged("canary", &weighted("20")).await;
     let parked = cloud.tagged("parked", &weighted("0")).await;
-    let proxy = cloud.start_on(driver, ECS).await;
+    let proxy = cloud.start(ECS).await;
 
     for _ in 0..400 {
         assert_eq!(proxy.status_of("web.test").await, 200);

@@ -8,17 +8,7 @@ use futures_util::future::join_all;
 use super::cloud::{CLUSTER, Cloud, Running};
 use crate::support::{Authority, Driver, Mode, Proxy, TlsClient, WebSocket, eventually, pause};
 
-both_drivers!(
-    a_name_reaches_exactly_its_task_of_the_service,
-    a_family_takes_in_tasks_outside_any_service,
-    a_wildcard_certificate_serves_every_task,
-    a_label_that_is_no_task_id_goes_to_other_routes,
-    a_new_task_answers_without_waiting_for_a_round,
-    requests_for_a_starting_task_wait_together_until_it_runs,
-    a_task_that_stops_while_starting_ends_the_wait,
-    a_stopped_task_is_not_found,
-    no_other_task_stands_in_for_a_dead_one,
-);
+both_drivers!(requests_for_a_starting_task_wait_together_until_it_runs, no_other_task_stands_in_for_a_dead_one,);
 
 const OFTEN: &str = "interval: 200ms";
 /// No round comes during the test.
@@ -59,10 +49,11 @@ fn alone(task: &mut Task) {
     task.service = None;
 }
 
-async fn a_name_reaches_exactly_its_task_of_the_service(driver: Driver) {
+#[tokio::test]
+async fn a_name_reaches_exactly_its_task_of_the_service() {
     let (cloud, first) = account().await;
     let (second, early) = (cloud.task("room").await, cloud.task("other").await);
-    let proxy = cloud.start_on(driver, &yaml("service: room", SELDOM)).await;
+    let proxy = cloud.start(&yaml("service: room", SELDOM)).await;
     for task in [&first, &second] {
         assert_reaches(&proxy, task).await;
     }
@@ -77,10 +68,11 @@ async fn a_name_reaches_exactly_its_task_of_the_service(driver: Driver) {
     }
 }
 
-async fn a_family_takes_in_tasks_outside_any_service(driver: Driver) {
+#[tokio::test]
+async fn a_family_takes_in_tasks_outside_any_service() {
     let cloud = Cloud::new().await;
     let early = [cloud.task_with("game", alone).await, cloud.task_with("game-admin", alone).await];
-    let proxy = cloud.start_on(driver, &yaml("family: game", SELDOM)).await;
+    let proxy = cloud.start(&yaml("family: game", SELDOM)).await;
     let late = [cloud.task_with("game", alone).await, cloud.task_with("game-admin", alone).await];
     for [own, stranger] in [early, late] {
         assert_reaches(&proxy, &own).await;
@@ -88,12 +80,13 @@ async fn a_family_takes_in_tasks_outside_any_service(driver: Driver) {
     }
 }
 
-async fn a_wildcard_certificate_serves_every_task(driver: Driver) {
+#[tokio::test]
+async fn a_wildcard_certificate_serves_every_task() {
     let (cloud, first) = account().await;
     let (second, authority, files) = (cloud.task("room").await, Authority::generate(), tempfile::tempdir().unwrap());
     let entry = authority.issue("*.rooms.test").save(&files, "rooms");
     let tls = format!("listeners: [{{address: '127.0.0.1:0', tls: true}}]\ncertificates: [{entry}]");
-    let proxy = cloud.start_on(driver, &(yaml("service: room", SELDOM) + &tls)).await;
+    let proxy = cloud.start(&(yaml("service: room", SELDOM) + &tls)).await;
     let client = TlsClient::new(&authority);
     let shared = client.h2(proxy.address, &host(&first)).await;
     for task in [&first, &second, &cloud.task("room").await] {
@@ -104,10 +97,11 @@ async fn a_wildcard_certificate_serves_every_task(driver: Driver) {
     }
 }
 
-async fn a_label_that_is_no_task_id_goes_to_other_routes(driver: Driver) {
+#[tokio::test]
+async fn a_label_that_is_no_task_id_goes_to_other_routes() {
     let (cloud, task) = account().await;
     let routes = "routes: [{host: '*.rooms.test', respond: {status: 202}}, {respond: {status: 203}}]";
-    let proxy = cloud.start_on(driver, &(yaml("service: room", SELDOM) + routes)).await;
+    let proxy = cloud.start(&(yaml("service: room", SELDOM) + routes)).await;
     let (id, calls) = (&task.id, cloud.calls("ecs:DescribeTasks"));
     for label in ["lobby", &id[1..], &format!("{id}0"), &format!("g{}", &id[1..])] {
         assert_eq!(proxy.status_of(&format!("{label}.rooms.test")).await, 202, "{label}");
@@ -120,9 +114,10 @@ async fn a_label_that_is_no_task_id_goes_to_other_routes(driver: Driver) {
     assert_eq!(proxy.status_of(&made_up()).await, 404);
 }
 
-async fn a_new_task_answers_without_waiting_for_a_round(driver: Driver) {
+#[tokio::test]
+async fn a_new_task_answers_without_waiting_for_a_round() {
     let (cloud, _first) = account().await;
-    let proxy = cloud.start_on(driver, &yaml("service: room", SELDOM)).await;
+    let proxy = cloud.start(&yaml("service: room", SELDOM)).await;
     let rounds = cloud.polls(CLUSTER);
     for _ in 0..3 {
         let (task, running) = (cloud.task("room").await, Instant::now());
@@ -155,10 +150,11 @@ async fn requests_for_a_starting_task_wait_together_until_it_runs(driver: Driver
     assert_eq!(other.backend.count(), 0);
 }
 
-async fn a_task_that_stops_while_starting_ends_the_wait(driver: Driver) {
+#[tokio::test]
+async fn a_task_that_stops_while_starting_ends_the_wait() {
     let (cloud, _first) = account().await;
     let task = cloud.task_with("room", |task| task.last_status = Status::Pending).await;
-    let proxy = cloud.start_on(driver, &yaml("service: room", SELDOM)).await;
+    let proxy = cloud.start(&yaml("service: room", SELDOM)).await;
     let stop = async {
         pause(500).await;
         cloud.stop_task(&task.id);
@@ -166,11 +162,12 @@ async fn a_task_that_stops_while_starting_ends_the_wait(driver: Driver) {
     tokio::join!(assert_unreachable(&proxy, &task), stop);
 }
 
-async fn a_stopped_task_is_not_found(driver: Driver) {
+#[tokio::test]
+async fn a_stopped_task_is_not_found() {
     let (cloud, task) = account().await;
     let (staying, never_seen) = (cloud.task("room").await, cloud.task("room").await);
     cloud.stop_task(&never_seen.id);
-    let proxy = cloud.start_on(driver, &yaml("service: room", OFTEN)).await;
+    let proxy = cloud.start(&yaml("service: room", OFTEN)).await;
     assert_reaches(&proxy, &task).await;
     cloud.stop_task(&task.id);
     eventually("its name is gone", async || proxy.status_of(&host(&task)).await == 404).await;

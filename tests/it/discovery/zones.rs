@@ -1,9 +1,7 @@
 //! `prefer_zone`, with the replica's own zone taken from the task metadata endpoint.
 
 use super::cloud::{CLUSTER, Cloud, ECS, Running};
-use crate::support::{Backend, Driver, Mode, Proxy, eventually, request};
-
-both_drivers!(traffic_stays_in_the_zone_while_it_has_tasks, a_busy_zone_spills_over);
+use crate::support::{Backend, Mode, Proxy, Setup, eventually, request};
 
 /// A service with two tasks in the replica's zone and two in another.
 struct Zones {
@@ -22,9 +20,9 @@ impl Zones {
         Self { cloud, near, far }
     }
 
-    async fn start(&self, driver: Driver, metadata: &Backend) -> Proxy {
+    async fn start(&self, metadata: &Backend) -> Proxy {
         let uri = format!("http://{}/v4/container", metadata.address);
-        self.cloud.attach(driver.setup(ECS)).env("ECS_CONTAINER_METADATA_URI_V4", uri).start().await
+        self.cloud.attach(Setup::new(ECS)).env("ECS_CONTAINER_METADATA_URI_V4", uri).start().await
     }
 }
 
@@ -39,9 +37,10 @@ async fn metadata() -> Backend {
     .await
 }
 
-async fn traffic_stays_in_the_zone_while_it_has_tasks(driver: Driver) {
+#[tokio::test]
+async fn traffic_stays_in_the_zone_while_it_has_tasks() {
     let (mut zones, metadata) = (Zones::new().await, metadata().await);
-    let proxy = zones.start(driver, &metadata).await;
+    let proxy = zones.start(&metadata).await;
     proxy.wait_to_serve("web.test", &zones.near.each_ref()).await;
 
     for task in &mut zones.near {
@@ -53,9 +52,10 @@ async fn traffic_stays_in_the_zone_while_it_has_tasks(driver: Driver) {
     proxy.wait_to_serve("web.test", &zones.far.each_ref()).await;
 }
 
-async fn a_busy_zone_spills_over(driver: Driver) {
+#[tokio::test]
+async fn a_busy_zone_spills_over() {
     let (zones, metadata) = (Zones::new().await, metadata().await);
-    let proxy = zones.start(driver, &metadata).await;
+    let proxy = zones.start(&metadata).await;
     proxy.wait_to_serve("web.test", &zones.near.each_ref()).await;
     let count = |tasks: &[Running]| tasks.iter().map(|task| task.backend.count()).sum::<usize>();
     let (near, far) = (count(&zones.near), count(&zones.far));
@@ -74,7 +74,7 @@ async fn a_busy_zone_spills_over(driver: Driver) {
 async fn every_zone_is_used_when_the_metadata_endpoint_is_silent() {
     let (zones, metadata) = (Zones::new().await, Backend::echo().await);
     metadata.set(Mode::Hang);
-    let proxy = zones.start(Driver::Express, &metadata).await;
+    let proxy = zones.start(&metadata).await;
 
     assert!(proxy.serves("web.test", &Vec::from_iter(zones.near.iter().chain(&zones.far))).await);
 }

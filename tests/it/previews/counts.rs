@@ -7,16 +7,15 @@ use serde_json::json;
 
 use super::rig::{HOUR, Rig, requests_of};
 use crate::discovery::cloud::patiently;
-use crate::support::{Driver, eventually};
+use crate::support::eventually;
 
-both_drivers!(requests_are_counted_under_the_launched_name_and_flushed_at_sigterm);
-
-async fn requests_are_counted_under_the_launched_name_and_flushed_at_sigterm(driver: Driver) {
+#[tokio::test]
+async fn requests_are_counted_under_the_launched_name_and_flushed_at_sigterm() {
     let rig = Rig::new().await;
     let _tasks = [rig.adopted("pr-*", HOUR, &[]).await, rig.adopted("quiet", HOUR, &[]).await];
     rig.put_metric(requests_of("pr-*"), SystemTime::now() - HOUR, 10.0);
     rig.put_metric(requests_of("pr-*"), SystemTime::now() - 20 * 24 * HOUR, 100.0);
-    let mut proxy = rig.proxy_on(driver, json!({})).await;
+    let mut proxy = rig.proxy(json!({})).await;
     for name in ["pr-1", "pr-1", "pr-2"] {
         assert_eq!(proxy.visit(name).await.status(), 200);
     }

@@ -7,16 +7,7 @@ use tokio::process::Command;
 
 use super::rig::{HOUR, JSON, ORIGIN, Rig, TOKEN, requests_of};
 use crate::discovery::cloud::{PORT, patiently};
-use crate::support::{Driver, Proxy, eventually, finish};
-
-both_drivers!(
-    #[ignore = "needs curl"]
-    the_api_in_json,
-    #[ignore = "needs curl"]
-    the_api_in_forms,
-    #[ignore = "needs curl"]
-    the_page_and_its_forms,
-);
+use crate::support::{Proxy, eventually, finish};
 
 /// The status, where it redirects to, and the body.
 async fn curl(proxy: &Proxy, target: &str, options: &[&str]) -> (u16, String, String) {
@@ -36,10 +27,12 @@ async fn api(proxy: &Proxy, target: &str, options: &[&str]) -> Value {
     serde_json::from_str(&body).unwrap()
 }
 
-async fn the_api_in_json(driver: Driver) {
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn the_api_in_json() {
     let rig = Rig::new().await;
     let parameters = json!([{"name": "data", "env": "DATA"}, {"name": "team", "env": "TEAM"}]);
-    let proxy = rig.proxy_on(driver, json!({"previews.parameters": parameters})).await;
+    let proxy = rig.proxy(json!({"previews.parameters": parameters})).await;
     let post = async |target, body: Value| api(&proxy, target, &["-H", JSON, "-d", &body.to_string()]).await;
     let ok = json!({"result": "ok"});
     assert_eq!(api(&proxy, "list", &[]).await, json!({"result": []}));
@@ -102,12 +95,14 @@ async fn the_api_in_json(driver: Driver) {
     rig.wait_for_live(&["web:1"]).await;
 }
 
-async fn the_api_in_forms(driver: Driver) {
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn the_api_in_forms() {
     let rig = Rig::new().await;
     let stale = [rig.adopted("one", HOUR, &[]).await, rig.adopted("two", HOUR, &[]).await];
     let unused = rig.adopted("zed", HOUR, &[]).await;
     let changes = json!({"previews.compat_v1": true, "previews.parameters": [{"name": "data", "env": "DATA"}]});
-    let proxy = rig.proxy_on(driver, changes).await;
+    let proxy = rig.proxy(changes).await;
 
     let form = "subdomain=cool&branch=feature/x&taskdef=web&taskdef=job:1&data=a+b";
     assert_eq!(api(&proxy, "launch", &["-d", form]).await, json!({"result": "ok"}));
@@ -123,12 +118,14 @@ async fn the_api_in_forms(driver: Driver) {
     assert!(stale.iter().all(|task| rig.is_live(&task.id)));
 }
 
-async fn the_page_and_its_forms(driver: Driver) {
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn the_page_and_its_forms() {
     let rig = Rig::new().await;
     let options = json!([{"label": "<Large>", "value": "large"}]);
     let parameters = json!([{"name": "data", "env": "DATA", "options": options}]);
     let changes = json!({"previews.parameters": parameters, "previews.default_task_definitions": ["next"]});
-    let proxy = rig.proxy_on(driver, changes).await;
+    let proxy = rig.proxy(changes).await;
     let page = async |target: &str| {
         let (status, _, body) = curl(&proxy, target, &[]).await;
         assert_eq!(status, 200, "{target}: {body}");

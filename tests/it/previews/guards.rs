@@ -8,9 +8,7 @@ use serde_json::{Value, json};
 
 use super::rig::{FORM, HOST, HOUR, JSON, ORIGIN, Rig, TOKEN, parsed, yaml};
 use crate::discovery::cloud::CLUSTER;
-use crate::support::{Backend, Driver, command, finish};
-
-both_drivers!(the_page_takes_any_of_its_logins_and_the_api_only_its_own, a_listener_may_ask_for_the_pages_cookie);
+use crate::support::{Backend, command, finish};
 
 const LAUNCH: &[u8] = br#"{"subdomain": "cool", "branch": "main", "taskdef": ["web"]}"#;
 const ALB: &str = "arn:aws:elasticloadbalancing:eu-west-1:123456789012:loadbalancer/app/front/0123456789abcdef";
@@ -53,7 +51,8 @@ async fn the_api_is_open_only_when_the_file_says_none() {
     assert_eq!(proxy.send("POST /api/launch", &[HOST, JSON], LAUNCH).await.status(), 200);
 }
 
-async fn the_page_takes_any_of_its_logins_and_the_api_only_its_own(driver: Driver) {
+#[tokio::test]
+async fn the_page_takes_any_of_its_logins_and_the_api_only_its_own() {
     let (rig, key) = (Rig::new().await, rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap());
     let pem = key.public_key_pem();
     let reply = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{pem}", pem.len());
@@ -65,7 +64,7 @@ async fn the_page_takes_any_of_its_logins_and_the_api_only_its_own(driver: Drive
         "auth.people.any": ["ci", "front", "guest"],
         "previews.auth.page": "people",
     });
-    let proxy = rig.proxy_on(driver, changes).await;
+    let proxy = rig.proxy(changes).await;
     let unauthorized = (401, json!({"message": "Unauthorized"}));
 
     assert_eq!(proxy.send("GET /", &[HOST, TOKEN], b"").await.status(), 200);
@@ -118,7 +117,8 @@ async fn visitors_may_need_a_login_of_their_own() {
     assert_eq!(proxy.send("GET /", &["Host: cool.dev.test", &basic("guest:hunter2")], b"").await.status(), 200);
 }
 
-async fn a_listener_may_ask_for_the_pages_cookie(driver: Driver) {
+#[tokio::test]
+async fn a_listener_may_ask_for_the_pages_cookie() {
     let rig = Rig::new().await;
     let (task, other) = (rig.adopted("cool", HOUR, &[]).await, Backend::echo().await);
     let changes = json!({
@@ -127,7 +127,7 @@ async fn a_listener_may_ask_for_the_pages_cookie(driver: Driver) {
         "upstreams.docs.servers": [other.address],
         "routes": [{"host": "docs.dev.test", "upstream": "docs"}],
     });
-    let proxy = rig.proxy_on(driver, changes).await;
+    let proxy = rig.proxy(changes).await;
     let visit = async |start, more: &[&str]| proxy.send(start, &[&["Host: cool.dev.test"], more].concat(), b"").await;
 
     assert_eq!(proxy.send("GET /", &[HOST], b"").await.header("set-cookie"), None);

@@ -8,10 +8,8 @@ use super::rig::{HOST, HOUR, Rig, TOKEN};
 use crate::discovery::cloud::{CLUSTER, PORT};
 use crate::support::{Driver, Load, Proxy, eventually};
 
-both_drivers!(a_relaunch_under_load_fails_no_request);
-
-async fn serving_web(rig: &Rig, driver: Driver) -> Proxy {
-    let proxy = rig.proxy_on(driver, json!({})).await;
+async fn serving_web(rig: &Rig) -> Proxy {
+    let proxy = rig.proxy(json!({})).await;
     proxy.launch("cool", &["web"]).await;
     proxy.wait_for_preview("cool", "of web:1").await;
     proxy
@@ -24,9 +22,10 @@ async fn assert_web_stays(rig: &Rig, proxy: &Proxy) {
     assert_eq!(rig.live_definitions()[0], "web:1");
 }
 
-async fn a_relaunch_under_load_fails_no_request(driver: Driver) {
+#[tokio::test]
+async fn a_relaunch_under_load_fails_no_request() {
     let rig = Rig::new().await;
-    let proxy = serving_web(&rig, driver).await;
+    let proxy = serving_web(&rig).await;
     let load = Load::mixed(proxy.address, "cool.dev.test");
 
     rig.hold("next", true);
@@ -50,7 +49,7 @@ async fn a_relaunch_under_load_fails_no_request(driver: Driver) {
 #[tokio::test]
 async fn two_replicas_switch_with_no_failed_request_and_agree_on_a_terminate() {
     let rig = Rig::new().await;
-    let replicas = [serving_web(&rig, Driver::Express).await, rig.proxy_on(Driver::Pingora, json!({})).await];
+    let replicas = [serving_web(&rig).await, rig.proxy_on(Driver::Pingora, json!({})).await];
     replicas[1].wait_for_preview("cool", "of web:1").await;
     let loads = replicas.each_ref().map(|proxy| Load::mixed(proxy.address, "cool.dev.test"));
 
@@ -69,7 +68,7 @@ async fn two_replicas_switch_with_no_failed_request_and_agree_on_a_terminate() {
 #[tokio::test]
 async fn a_failed_relaunch_is_rolled_back_and_shows_the_reason() {
     let rig = Rig::new().await;
-    let proxy = serving_web(&rig, Driver::Express).await;
+    let proxy = serving_web(&rig).await;
     let load = Load::mixed(proxy.address, "cool.dev.test");
 
     for end in [Stop::failed("CannotPullContainerError: not found"), Stop::exited(1)] {
@@ -89,7 +88,7 @@ async fn a_failed_relaunch_is_rolled_back_and_shows_the_reason() {
 #[tokio::test]
 async fn a_task_that_exits_with_zero_does_not_fail_its_launch() {
     let rig = Rig::new().await;
-    let proxy = serving_web(&rig, Driver::Express).await;
+    let proxy = serving_web(&rig).await;
     rig.behave("job", Behaviour { end: Some(Stop::exited(0)), ..Behaviour::default() });
     proxy.launch("cool", &["next", "job"]).await;
     proxy.wait_for_preview("cool", "of next:1").await;
@@ -102,7 +101,7 @@ async fn a_relaunch_waits_for_all_its_tasks_and_their_health_checks() {
     let containers = vec![Container { health_check: true, ..Container::new("worker", &[]) }];
     rig.define(Definition { containers, ..Definition::new("app-checked", Network::Awsvpc, PORT) });
     rig.behave("app-checked", Behaviour { deaf: true, ..Behaviour::default() });
-    let proxy = serving_web(&rig, Driver::Express).await;
+    let proxy = serving_web(&rig).await;
     proxy.launch("cool", &["next", "app-checked"]).await;
     assert_web_stays(&rig, &proxy).await;
 

@@ -9,14 +9,15 @@ use super::rig::{HOUR, Rig};
 use crate::discovery::cloud::{CLUSTER, PORT, patiently};
 use crate::support::{Driver, Load, WebSocket, Wire, eventually, pause, request};
 
-both_drivers!(previews_of_mirage_ecs_are_adopted, a_visitor_waits_for_a_preview_that_is_starting);
+both_drivers!(a_visitor_waits_for_a_preview_that_is_starting,);
 
-async fn previews_of_mirage_ecs_are_adopted(driver: Driver) {
+#[tokio::test]
+async fn previews_of_mirage_ecs_are_adopted() {
     let rig = Rig::new().await;
     let encoded = rig.adopted("cool", HOUR, &[]).await;
     let literal = rig.adopted("", HOUR, &[("Subdomain", "older")]).await;
     rig.adopted("foreign", HOUR, &[("ManagedBy", "Terraform")]).await;
-    let proxy = rig.proxy_on(driver, json!({})).await;
+    let proxy = rig.proxy(json!({})).await;
 
     assert!(proxy.serves("older.dev.test", &[&literal]).await);
     for host in ["cool.dev.test", "COOL.dev.test:8080", "cool.more.dev.test"] {

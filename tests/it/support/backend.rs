@@ -60,9 +60,16 @@ impl Backend {
         all.try_into().unwrap_or_else(|_| unreachable!())
     }
 
-    /// An echo over cleartext HTTP/2. It streams, and ends gRPC calls with trailers.
+    /// An echo over cleartext HTTP/2. It streams gRPC calls, and ends them with trailers.
     pub async fn h2c() -> Self {
         Self::listen((own_ip(), 0).into(), echo::http2).await
+    }
+
+    /// The same, allowing only so many streams at once on a connection.
+    pub async fn h2c_with_streams(limit: u32) -> Self {
+        let mut server = super::http2::server();
+        server.max_concurrent_streams(limit);
+        Self::listen((own_ip(), 0).into(), move |io, shared| echo::http2_with(server.clone(), io, shared)).await
     }
 
     /// An echo over TLS, in the version that ALPN agrees on.
@@ -112,7 +119,10 @@ impl Backend {
         (Self::listen((own_ip(), 0).into(), hand_over).await, Incoming(receiver))
     }
 
-    async fn listen<F>(address: SocketAddr, serve: impl Fn(TcpStream, Arc<Shared>) -> F + Send + 'static) -> Self
+    pub(super) async fn listen<F>(
+        address: SocketAddr,
+        serve: impl Fn(TcpStream, Arc<Shared>) -> F + Send + 'static,
+    ) -> Self
     where
         F: Future<Output = Option<()>> + Send + 'static,
     {

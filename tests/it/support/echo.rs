@@ -12,7 +12,7 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::Role;
 
 use super::backend::Shared;
-use super::http2::fields;
+use super::http2::{fields, header_map, request_head, server};
 use super::wire::Io;
 use super::{Message, Mode, Wire};
 
@@ -66,7 +66,11 @@ async fn websocket(wire: Wire) -> Option<()> {
 }
 
 pub async fn http2(io: impl Io, shared: Arc<Shared>) -> Option<()> {
-    let mut connection = h2::server::handshake(io).await.ok()?;
+    http2_with(server(), io, shared).await
+}
+
+pub async fn http2_with(server: h2::server::Builder, io: impl Io, shared: Arc<Shared>) -> Option<()> {
+    let mut connection = server.handshake(io).await.ok()?;
     let mut streams = JoinSet::new();
     loop {
         let (request, respond) = connection.accept().await?.ok()?;
@@ -79,31 +83,43 @@ async fn stream(
     mut respond: SendResponse<Bytes>,
     shared: Arc<Shared>,
 ) -> Option<()> {
-    let (parts, mut body) = request.into_parts();
-    let mut headers = fields(&parts.headers);
-    headers.extend(parts.uri.authority().map(|authority| (":authority".to_owned(), authority.to_string())));
-    let line = format!("{} {} HTTP/2", parts.method, parts.uri.path_and_query()?);
-    let request = Message { line, headers, ..Message::default() };
-    let Some(status) = record(&request, &shared).await else {
+    let mut message = request_head(&request);
+    let mut body = request.into_body();
+    let is_grpc = message.header("content-type").is_some_and(|kind| kind.starts_with("application/grpc"));
+    if !is_grpc {
+        while let Some(data) = next_piece(&mut body).await.ok()? {
+            message.body.extend_from_slice(&data);
+        }
+        message.trailers = fields(&body.trailers().await.ok()?.unwrap_or_default());
+    }
+    let Some(status) = record(&message, &shared).await else {
         respond.send_reset(h2::Reason::REFUSED_STREAM);
         return None;
     };
-    let grpc = request.header("content-type").filter(|kind| kind.starts_with("application/grpc"));
-    let headers = reply(&request, &shared).into_iter().chain(grpc.map(|kind| ("content-type", kind.to_owned())));
-    let head = headers.fold(http::Response::builder().status(status), |head, (name, value)| head.header(name, value));
-    let mut sender = respond.send_response(head.body(()).unwrap(), false).ok()?;
-    while let Some(data) = body.data().await {
-        let data = data.ok()?;
-        body.flow_control().release_capacity(data.len()).ok()?;
+    let mut head = http::Response::builder().status(status);
+    for (name, value) in reply(&message, &shared) {
+        head = head.header(name, value.as_bytes());
+    }
+    if is_grpc {
+        let head = head.header("content-type", message.header("content-type")?).body(()).unwrap();
+        return grpc_messages(body, respond.send_response(head, false).ok()?).await;
+    }
+    let head = head.header("content-length", message.body.len()).body(()).unwrap();
+    let echo = if message.method() == "HEAD" { Vec::new() } else { message.body };
+    respond.send_response(head, false).ok()?.send_data(echo.into(), true).ok()
+}
+
+async fn grpc_messages(mut body: h2::RecvStream, mut sender: h2::SendStream<Bytes>) -> Option<()> {
+    while let Some(data) = next_piece(&mut body).await.ok()? {
         sender.send_data(data, false).ok()?;
     }
-    if grpc.is_none() {
-        return sender.send_data(Bytes::new(), true).ok();
-    }
-    let trailers = [("grpc-status", "0"), ("x-trailer", "kept")];
-    sender
-        .send_trailers(trailers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect())
-        .ok()
+    sender.send_trailers(header_map(&["grpc-status: 0", "x-trailer: kept"])).ok()
+}
+
+async fn next_piece(body: &mut h2::RecvStream) -> Result<Option<Bytes>, h2::Error> {
+    let Some(data) = body.data().await.transpose()? else { return Ok(None) };
+    body.flow_control().release_capacity(data.len())?;
+    Ok(Some(data))
 }
 
 /// Records the request and waits for as long as the test wants. Gives the status to answer with, if any.

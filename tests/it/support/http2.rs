@@ -1,4 +1,4 @@
-//! An HTTP/2 client.
+//! An HTTP/2 client, and conversions to and from the types of the h2 library.
 
 use std::net::SocketAddr;
 
@@ -7,6 +7,9 @@ use h2::client::{ResponseFuture, SendRequest};
 use tokio::task::JoinHandle;
 
 use super::{Message, Wire, in_time};
+
+/// So large that a stream which a test leaves unread never holds up its neighbours at the test's own end.
+const CONNECTION_WINDOW: u32 = 1 << 30;
 
 pub struct H2Client {
     sender: SendRequest<Bytes>,
@@ -19,7 +22,9 @@ impl H2Client {
     }
 
     pub async fn over(wire: Wire) -> Self {
-        let (sender, connection) = h2::client::handshake(wire.into_io()).await.unwrap();
+        let mut builder = h2::client::Builder::new();
+        builder.initial_connection_window_size(CONNECTION_WINDOW);
+        let (sender, connection) = builder.handshake(wire.into_io()).await.unwrap();
         Self { sender, connection: tokio::spawn(connection) }
     }
 
@@ -45,9 +50,16 @@ impl H2Client {
     ) -> Result<H2Stream, h2::Error> {
         let head = http::Request::builder().method(method).uri(url);
         let head = headers.iter().fold(head, |head, (name, value)| head.header(*name, *value));
-        let mut sender = in_time("a free stream", self.sender.clone().ready()).await?;
-        let (pending, upload) = sender.send_request(head.body(()).unwrap(), end)?;
+        let (pending, upload) = self.send_head(head.body(()).unwrap(), end).await?;
         Ok(H2Stream { pending, upload, download: None, message: Message::default() })
+    }
+
+    pub(super) async fn send_head(
+        &self,
+        head: http::Request<()>,
+        end: bool,
+    ) -> Result<(ResponseFuture, h2::SendStream<Bytes>), h2::Error> {
+        in_time("a free stream", self.sender.clone().ready()).await?.send_request(head, end)
     }
 }
 
@@ -99,4 +111,26 @@ pub fn fields(headers: &http::HeaderMap) -> Vec<(String, String)> {
         .iter()
         .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()))
         .collect()
+}
+
+pub fn header_map(lines: &[&str]) -> http::HeaderMap {
+    let field = |line: &&str| {
+        let (name, value) = line.split_once(':').unwrap();
+        (name.parse::<http::HeaderName>().unwrap(), http::HeaderValue::from_bytes(value.trim().as_bytes()).unwrap())
+    };
+    lines.iter().map(field).collect()
+}
+
+/// The authority becomes the header `:authority`.
+pub fn request_head<T>(request: &http::Request<T>) -> Message {
+    let mut headers = fields(request.headers());
+    headers.extend(request.uri().authority().map(|authority| (":authority".to_owned(), authority.to_string())));
+    let target = request.uri().path_and_query().map_or("", |target| target.as_str());
+    Message { line: format!("{} {target} HTTP/2", request.method()), headers, ..Message::default() }
+}
+
+pub fn server() -> h2::server::Builder {
+    let mut builder = h2::server::Builder::new();
+    builder.initial_connection_window_size(CONNECTION_WINDOW);
+    builder
 }

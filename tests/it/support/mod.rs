@@ -1,13 +1,26 @@
 //! The harness: the binary under test, clients to put before it and servers to put behind it.
+//!
+//! A test of behaviour takes a [`Pairing`] of protocols, and speaks through [`Client`] and [`Stream`], which hide
+//! them. A test of one protocol's own syntax writes its bytes with [`Wire`], [`H2Client`] or [`Frames`].
+
+#[macro_use]
+mod pairing;
 
 mod backend;
+mod client;
+mod clock;
 mod dns;
 mod echo;
+mod frames;
 mod http2;
 mod load;
 mod metrics;
+mod origin;
 mod proxy;
+mod receiver;
+mod sender;
 mod setup;
+mod stream;
 mod tls;
 mod tls_client;
 mod websocket;
@@ -18,12 +31,18 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use backend::{Backend, Mode};
+pub use client::Client;
+pub use clock::Clock;
 pub use dns::Dns;
+pub use frames::Frames;
 pub use http2::H2Client;
 pub use load::Load;
 pub use metrics::Metrics;
+pub use origin::Requests;
+pub use pairing::{Driver, Framing, Pairing, Protocol};
 pub use proxy::Proxy;
-pub use setup::{Driver, Finished, Setup, command, finish};
+pub use setup::{Finished, Setup, command, finish};
+pub use stream::Stream;
 pub use tls::{Authority, Issued};
 pub use tls_client::{Handshake, TlsClient};
 pub use websocket::WebSocket;
@@ -31,25 +50,6 @@ pub use wire::{Message, Wire, chunked, request};
 
 /// How long anything that should happen may take. Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(20);
-
-/// Turns each `async fn name(driver: Driver)` into the tests `name::express` and `name::pingora`.
-macro_rules! both_drivers {
-    ($($(#[$attribute:meta])* $name:ident),+ $(,)?) => {$(
-        mod $name {
-            #[tokio::test]
-            $(#[$attribute])*
-            async fn express() {
-                super::$name($crate::support::Driver::Express).await;
-            }
-
-            #[tokio::test]
-            $(#[$attribute])*
-            async fn pingora() {
-                super::$name($crate::support::Driver::Pingora).await;
-            }
-        }
-    )+};
-}
 
 /// Polls until `check` holds.
 pub async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool) {

@@ -11,7 +11,8 @@ use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 use tokio::process::{Child, Command};
 
-use super::{Driver, Message, Metrics, Wire, eventually, eventually_some, finish, in_time, request};
+use super::setup::Defaults;
+use super::{Client, Message, Metrics, Setup, TlsClient, Wire, eventually, eventually_some, finish, in_time, request};
 
 const RELOADED: &str = "configuration loaded";
 
@@ -23,7 +24,7 @@ pub struct Proxy {
     pub listeners: Vec<SocketAddr>,
     pub admin: SocketAddr,
     pub file: PathBuf,
-    driver: Driver,
+    defaults: Defaults,
     child: Child,
     stdout: Lines,
     stderr: Lines,
@@ -31,11 +32,17 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub(super) async fn watch(mut child: Child, driver: Driver, file: PathBuf, directory: TempDir) -> Self {
+    /// Starts it as [`Setup::new`] says.
+    pub async fn start(yaml: &str) -> Self {
+        Setup::new(yaml).start().await
+    }
+
+    pub(super) async fn watch(mut child: Child, defaults: Defaults, file: PathBuf, directory: TempDir) -> Self {
         let (stdout, stderr) = (collect(child.stdout.take()), collect(child.stderr.take()));
         let unknown = SocketAddr::from(([127, 0, 0, 1], 0));
         let (address, admin, listeners) = (unknown, unknown, Vec::new());
-        let mut proxy = Self { address, listeners, admin, file, driver, child, stdout, stderr, _directory: directory };
+        let mut proxy =
+            Self { address, listeners, admin, file, defaults, child, stdout, stderr, _directory: directory };
         proxy.admin = eventually_some("the ports are announced", async || {
             let admin = proxy.announced("listening for admin on ").pop();
             // The collector lets go of the lines when standard error ends.
@@ -55,6 +62,12 @@ impl Proxy {
 
     pub async fn wait_until_ready(&self) {
         eventually("berthgate is ready", async || self.admin_get("/readyz").await.status() == 200).await;
+    }
+
+    /// A client in the protocol of the pairing that started this proxy. The methods below all speak HTTP/1.1.
+    pub fn client(&self) -> Client {
+        let tls = self.defaults.tls.as_ref().map(|(authority, _)| TlsClient::new(authority));
+        Client::new(self.defaults.pairing.client, self.address, tls)
     }
 
     pub async fn connect(&self) -> Wire {
@@ -154,7 +167,7 @@ impl Proxy {
     /// Replaces the file in one step, and sends no signal.
     pub fn rewrite(&self, yaml: &str) {
         let next = self.file.with_extension("next");
-        std::fs::write(&next, self.driver.complete(yaml)).unwrap();
+        std::fs::write(&next, self.defaults.complete(yaml)).unwrap();
         std::fs::rename(next, &self.file).unwrap();
     }
 
@@ -167,9 +180,13 @@ impl Proxy {
         eventually("the file is loaded again", async || loads() > before).await;
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id().expect("berthgate is running")
+    }
+
     /// Sends `HUP`, `INT` or `TERM`.
     pub async fn signal(&self, name: &str) {
-        let kill = format!("kill -{name} {}", self.child.id().expect("berthgate is running"));
+        let kill = format!("kill -{name} {}", self.id());
         assert!(finish(Command::new("/bin/sh").args(["-c", &kill]), b"").await.success);
     }
 

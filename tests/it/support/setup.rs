@@ -1,44 +1,51 @@
 //! How the binary is started.
 
+use std::path::Path;
 use std::process::Stdio;
 
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use super::{Proxy, in_time, vacant_address};
+use super::client::HOST;
+use super::{Authority, Driver, Pairing, Proxy, in_time, vacant_address};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_berthgate");
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Driver {
-    Express,
-    Pingora,
+/// Writes the configuration file of one proxy.
+pub(super) struct Defaults {
+    pub pairing: Pairing,
+    /// The issuer of the listener's certificate, and its entry for `certificates`, if the pairing has TLS.
+    pub tls: Option<(Authority, String)>,
 }
 
-impl Driver {
-    pub fn setup(self, yaml: &str) -> Setup {
-        Setup { driver: self, ..Setup::new(yaml) }
-    }
-
-    pub async fn start(self, yaml: &str) -> Proxy {
-        self.setup(yaml).start().await
+impl Defaults {
+    fn new(pairing: Pairing, directory: &Path) -> Self {
+        if !pairing.tls {
+            return Self { pairing, tls: None };
+        }
+        let authority = Authority::generate();
+        let entry = authority.issue(HOST).save(directory, "listener");
+        Self { pairing, tls: Some((authority, entry)) }
     }
 
     /// Appends the top-level keys that a test leaves out, so that its own lines keep their numbers.
-    pub(super) fn complete(self, yaml: &str) -> String {
-        let defaults = [
-            ("express:", if self == Self::Express { "true" } else { "false" }),
-            ("threads:", "1"),
-            ("listeners:", "[{address: \"127.0.0.1:0\"}]"),
-            ("admin:", "{address: \"127.0.0.1:0\"}"),
+    pub fn complete(&self, yaml: &str) -> String {
+        let mut defaults = vec![
+            ("express:", (self.pairing.driver == Driver::Express).to_string()),
+            ("threads:", "1".to_owned()),
+            ("listeners:", format!("[{{address: \"127.0.0.1:0\", tls: {}}}]", self.pairing.tls)),
+            ("admin:", "{address: \"127.0.0.1:0\"}".to_owned()),
         ];
+        if let Some((_, entry)) = &self.tls {
+            defaults.push(("certificates:", format!("[{entry}]")));
+        }
         let missing = defaults.iter().filter(|(key, _)| !yaml.lines().any(|line| line.starts_with(key)));
         missing.fold(format!("{yaml}\n"), |text, (key, value)| format!("{text}{key} {value}\n"))
     }
 }
 
 pub struct Setup {
-    driver: Driver,
+    pairing: Pairing,
     yaml: Option<String>,
     args: Vec<String>,
     env: Vec<(String, Option<String>)>,
@@ -55,7 +62,11 @@ impl Setup {
     /// `berthgate run` or `berthgate demo`, given free loopback ports by flags.
     pub fn without_file(subcommand: &str) -> Self {
         let args = [subcommand, "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"].map(str::to_owned).to_vec();
-        Self { driver: Driver::Express, yaml: None, args, env: Vec::new(), stdout: None, descriptors: None }
+        Self { pairing: Pairing::PLAIN, yaml: None, args, env: Vec::new(), stdout: None, descriptors: None }
+    }
+
+    pub(super) fn pairing(self, pairing: Pairing) -> Self {
+        Self { pairing, ..self }
     }
 
     pub fn args(mut self, args: &[&str]) -> Self {
@@ -94,6 +105,7 @@ impl Setup {
     pub async fn spawn(self) -> Proxy {
         let directory = tempfile::tempdir().unwrap();
         let file = directory.path().join("berthgate.yaml");
+        let defaults = Defaults::new(self.pairing, directory.path());
         let mut command = match self.descriptors {
             Some(limit) => isolated("/bin/sh", &["-c", &format!("ulimit -n {limit} && exec \"$@\""), "sh", BINARY]),
             None => command(&[]),
@@ -101,7 +113,7 @@ impl Setup {
         // A demo that is killed cannot remove its temporary files.
         command.args(&self.args).env("TMPDIR", directory.path()).stdout(self.stdout.unwrap_or_else(Stdio::piped));
         if let Some(yaml) = &self.yaml {
-            std::fs::write(&file, self.driver.complete(yaml)).unwrap();
+            std::fs::write(&file, defaults.complete(yaml)).unwrap();
             command.arg("-c").arg(&file);
         }
         for (name, value) in &self.env {
@@ -110,7 +122,7 @@ impl Setup {
                 None => command.env_remove(name),
             };
         }
-        Proxy::watch(command.spawn().expect("the binary starts"), self.driver, file, directory).await
+        Proxy::watch(command.spawn().expect("the binary starts"), defaults, file, directory).await
     }
 }
 

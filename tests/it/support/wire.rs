@@ -44,8 +44,20 @@ impl Message {
         self.headers.iter().filter(|(key, _)| key == name).map(|(_, value)| value.as_str()).collect()
     }
 
+    /// The trailers as sorted lines, since HTTP/2 libraries keep no order among them.
+    pub fn trailer_lines(&self) -> Vec<String> {
+        let mut lines: Vec<_> = self.trailers.iter().map(|(name, value)| format!("{name}: {value}")).collect();
+        lines.sort();
+        lines
+    }
+
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
+    }
+
+    /// Each `Host` header or `:authority` of a request.
+    pub fn hosts(&self) -> Vec<&str> {
+        [self.all(":authority"), self.all("host")].concat()
     }
 
     pub fn closes(&self) -> bool {
@@ -119,6 +131,12 @@ impl Wire {
     pub fn into_io(self) -> Box<dyn Io> {
         assert!(self.buffer.is_empty(), "unread bytes would be lost");
         self.io
+    }
+
+    /// A wire that only reads and one that only writes. The connection closes when both are dropped.
+    pub fn split(self) -> (Self, Self) {
+        let (reader, writer) = tokio::io::split(self.into_io());
+        (Self::new(tokio::io::join(reader, tokio::io::sink())), Self::new(tokio::io::join(tokio::io::empty(), writer)))
     }
 
     pub async fn get(&mut self, target: &str) -> Message {
@@ -199,6 +217,12 @@ impl Wire {
         Ok(self.buffer.split_to(length).to_vec())
     }
 
+    /// At least one byte, and at most `length`.
+    pub async fn up_to(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        self.readable().await?;
+        self.take(length.min(self.buffer.len())).await
+    }
+
     /// Everything up to a close or a reset. Fails the test if neither comes.
     pub async fn rest(&mut self) -> Vec<u8> {
         loop {
@@ -215,7 +239,7 @@ impl Wire {
         if self.buffer.is_empty() { self.more().await } else { Ok(()) }
     }
 
-    async fn fields(&mut self) -> io::Result<Vec<(String, String)>> {
+    pub(super) async fn fields(&mut self) -> io::Result<Vec<(String, String)>> {
         let mut fields = Vec::new();
         loop {
             let line = self.line().await?;
