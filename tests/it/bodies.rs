@@ -4,106 +4,133 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use crate::support::{Backend, Driver, H2Client, Proxy, chunked, noise, one_route, request};
+use crate::support::{Backend, Driver, Pairing, Protocol, Proxy, noise, one_route, request};
 
-both_drivers!(
+across!([usual, http10, h2_to_h2_tls]: bodies_of_any_size_arrive_whole);
+across!([usual, http10]: an_upload_reaches_the_backend_before_it_ends, a_cut_upload_does_not_look_whole);
+across!([usual, http10, pingora]:
     a_download_reaches_the_client_before_it_ends,
     each_event_of_a_stream_arrives_before_the_next_is_sent,
-    a_client_that_leaves_frees_the_backend,
+);
+across!([usual, pingora]: a_client_that_leaves_frees_the_backend, a_response_to_head_has_a_length_and_no_body);
+across!([usual, tls]: an_early_response_arrives_although_the_backend_has_stopped_reading);
+
+both_drivers!(
     a_client_that_falls_behind_gets_all_and_both_connections_are_kept,
     a_download_that_is_cut_while_its_client_is_behind_does_not_look_whole,
     a_client_that_leaves_while_it_is_behind_frees_the_backend,
 );
 
-#[tokio::test]
-async fn bodies_of_any_size_arrive_whole() {
-    let backend = Backend::echo().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
-    let (mut client, http2) = (proxy.connect().await, H2Client::connect(proxy.address).await);
+async fn bodies_of_any_size_arrive_whole(pairing: Pairing) {
+    let backend = pairing.echo().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
     for size in [1, 4096, 16_385, 65_536, 65_537, 1_000_003, 12 << 20] {
         let body = noise(size);
-        assert!(client.exchange(request("POST /", &[], &body)).await.body == body, "{size} bytes with a length");
-        let chunks = request("POST /", &["Transfer-Encoding: chunked"], &chunked(&body, 30_000));
-        assert!(client.exchange(chunks).await.body == body, "{size} bytes in chunks");
-        assert!(http2.call("POST", "http://app.test/", &[], &body).await.body == body, "{size} bytes over HTTP/2");
+        for &framing in pairing.framings() {
+            assert!(client.upload("POST /", &[], framing, &body).await.body == body, "{size} bytes, {framing:?}");
+        }
+    }
+    assert_eq!(backend.connections(), 1);
+    if pairing.client != Protocol::Http10 {
+        assert_eq!(client.connections, 1);
+    }
+}
+
+async fn an_upload_reaches_the_backend_before_it_ends(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    let piece = noise(200_000);
+    for &framing in pairing.framings() {
+        let mut call = client.begin_upload("PUT /", &[], framing, 9_000_000).await;
+        let receive = async {
+            let mut origin = requests.next().await;
+            assert!(origin.take(piece.len()).await == piece, "{framing:?}");
+        };
+        tokio::join!(call.send(&piece), receive);
     }
 }
 
 #[tokio::test]
-async fn an_upload_reaches_the_backend_before_it_ends() {
-    let piece = noise(200_000);
-    for (framing, first) in [("Content-Length: 9000000", ""), ("Transfer-Encoding: chunked", "800000\r\n")] {
-        let (backend, mut incoming) = Backend::manual().await;
-        let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
-        let mut client = proxy.connect().await;
-        let send = client.send(request("PUT /", &[framing], &[first.as_bytes(), &piece].concat()));
-        let receive = async {
-            let mut origin = incoming.next().await;
-            origin.head().await.unwrap();
-            (origin.take(150_000).await, origin)
-        };
-        let ((), (received, _origin)) = tokio::join!(send, receive);
-        assert!(received.is_ok(), "{framing}: {received:?}");
-    }
-}
-
-async fn a_download_reaches_the_client_before_it_ends(driver: Driver) {
+async fn a_chunk_reaches_the_backend_before_it_ends() {
     let (backend, mut incoming) = Backend::manual().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
-    let mut client = proxy.begin("/").await;
-    let mut origin = incoming.next().await;
-    origin.request().await.unwrap();
-    origin.send("HTTP/1.1 200 OK\r\nContent-Length: 3000010\r\n\r\nfirst").await;
-    assert_eq!(client.head().await.unwrap().status(), 200);
-    assert_eq!(client.take(5).await.unwrap(), b"first");
-    for piece in [noise(3_000_000), noise(5)] {
-        let ((), received) = tokio::join!(origin.send(&piece), client.take(piece.len()));
-        assert!(received.unwrap() == piece);
-    }
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
+    let mut client = proxy.connect().await;
+    let begun = [&b"800000\r\n"[..], &noise(200_000)].concat();
+    let receive = async {
+        let mut origin = incoming.next().await;
+        origin.head().await.unwrap();
+        origin.take(150_000).await.unwrap();
+        origin
+    };
+    tokio::join!(client.send(request("PUT /", &["Transfer-Encoding: chunked"], &begun)), receive);
 }
 
-async fn each_event_of_a_stream_arrives_before_the_next_is_sent(driver: Driver) {
+async fn a_download_reaches_the_client_before_it_ends(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    let mut call = client.begin("GET /", &[]).await;
+    let mut origin = requests.next().await;
+    origin.respond(200, &["Content-Length: 3000010"]).await;
+    origin.send("first").await;
+    assert_eq!(call.head().await.status(), 200);
+    assert_eq!(call.take(5).await, b"first");
+    let long = noise(3_000_000);
+    let ((), received) = tokio::join!(origin.send(&long), call.take(long.len()));
+    assert!(received == long);
+    origin.send("final").await;
+    origin.end(&[]).await;
+    assert_eq!(call.finish().await.text(), "final");
+}
+
+async fn a_response_to_head_has_a_length_and_no_body(pairing: Pairing) {
+    let backend = pairing.scripted(|mut origin| async move {
+        origin.sender.head(200, &["Content-Length: 1234"], true).await.ok()?;
+        Some(origin)
+    });
+    let backend = backend.await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    for _ in 0..2 {
+        let response = client.send("HEAD /", &[], b"").await;
+        assert_eq!((response.status(), response.all("content-length"), response.body.len()), (200, vec!["1234"], 0));
+    }
+    assert_eq!((client.connections, backend.connections()), (1, 1));
+}
+
+async fn each_event_of_a_stream_arrives_before_the_next_is_sent(pairing: Pairing) {
     for options in ["", "compress: true"] {
-        let (backend, mut incoming) = Backend::manual().await;
-        let proxy = driver.start(&one_route(&[backend.address], "", options)).await;
-        let mut client = proxy.connect().await;
-        client.send(request("GET /events", &["Accept-Encoding: gzip"], b"")).await;
-        let mut origin = incoming.next().await;
-        origin.request().await.unwrap();
-        origin.send("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n").await;
-        assert_eq!(client.head().await.unwrap().header("content-encoding"), None);
+        let (backend, mut requests) = pairing.manual().await;
+        let proxy = pairing.start(&[backend.address], "", options).await;
+        let mut client = proxy.client();
+        let mut call = client.begin("GET /events", &["Accept-Encoding: gzip"]).await;
+        let mut origin = requests.next().await;
+        origin.respond(200, &["Content-Type: text/event-stream"]).await;
+        assert_eq!(call.head().await.header("content-encoding"), None);
         for n in 0..5 {
-            origin.send(format!("9\r\ndata: {n}\n\n\r\n")).await;
-            let mut event = Vec::new();
-            while event.len() < 9 {
-                event.extend(client.chunk().await.unwrap().unwrap());
-            }
-            assert_eq!(event, format!("data: {n}\n\n").as_bytes());
+            let event = format!("data: {n}\n\n");
+            origin.send(&event).await;
+            assert_eq!(call.take(event.len()).await, event.as_bytes());
         }
     }
 }
 
-#[tokio::test]
-async fn expect_gets_one_100_and_keeps_the_connection() {
-    let backend = Backend::echo().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
-    let mut client = proxy.connect().await;
-    for _ in 0..2 {
-        assert_eq!(
-            client.exchange(request("PUT /", &["Expect: 100-continue", "Content-Length: 4"], b"")).await.status(),
-            100
-        );
-        let response = client.exchange("body").await;
-        assert_eq!((response.status(), &*response.text(), response.closes()), (200, "body", false));
+async fn an_early_response_arrives_although_the_backend_has_stopped_reading(pairing: Pairing) {
+    for options in ["", "compress: true"] {
+        let (backend, mut requests) = pairing.manual().await;
+        let proxy = pairing.start(&[backend.address], "", options).await;
+        for &framing in pairing.framings() {
+            let mut client = proxy.client();
+            let mut call = client.begin_upload("POST /", &["Accept-Encoding: gzip"], framing, 64 << 20).await;
+            call.sender.flood().await;
+            let mut origin = requests.next().await;
+            origin.reply(401, &[], b"no").await;
+            let response = call.finish().await;
+            assert_eq!((response.outcome(), &*response.text()), ((401, ""), "no"), "{options} {framing:?}");
+        }
     }
-}
-
-#[tokio::test]
-async fn a_refused_request_gets_no_100() {
-    let backend = Backend::echo().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "", "max_body: 1KiB")).await;
-    let response = proxy.send("PUT /", &["Expect: 100-continue", "Content-Length: 5000"], b"").await;
-    assert_eq!((response.status(), backend.count()), (413, 0));
 }
 
 #[tokio::test]
@@ -124,8 +151,22 @@ async fn an_early_response_ends_an_upload() {
     assert_eq!(incoming.next().await.request().await.unwrap().target(), "/second");
 }
 
+async fn a_cut_upload_does_not_look_whole(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    for &framing in pairing.framings() {
+        let mut call = client.begin_upload("POST /", &[], framing, 10).await;
+        call.send("hello").await;
+        let mut origin = requests.next().await;
+        assert_eq!(origin.take(5).await, b"hello");
+        drop(call);
+        assert!(origin.is_cut().await, "{framing:?}");
+    }
+}
+
 #[tokio::test]
-async fn a_cut_upload_does_not_look_whole() {
+async fn an_upload_that_a_half_close_cuts_gets_no_success() {
     let backend = Backend::echo().await;
     let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     for (framing, body) in [("Content-Length: 10", "hello"), ("Transfer-Encoding: chunked", "5\r\nhello\r\n")] {
@@ -147,14 +188,14 @@ async fn the_unread_body_of_a_refused_request_is_not_a_request() {
     assert_eq!((client.rest().await, backend.count()), (Vec::new(), 0));
 }
 
-async fn a_client_that_leaves_frees_the_backend(driver: Driver) {
-    let (backend, mut incoming) = Backend::manual().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
-    let client = proxy.begin("/abandoned").await;
-    let mut origin = incoming.next().await;
-    origin.request().await.unwrap();
-    drop(client);
-    assert_eq!(origin.rest().await, b"");
+async fn a_client_that_leaves_frees_the_backend(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    let call = client.begin("GET /abandoned", &[]).await;
+    let mut origin = requests.next().await;
+    drop(call);
+    origin.wait_until_abandoned().await;
     let line = proxy.logged("path", "/abandoned").await;
     assert!(line["status"] == 499 && line["error"] == "client_closed", "{line}");
 }

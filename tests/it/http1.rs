@@ -1,6 +1,8 @@
 //! HTTP/1 connections, and every framing of a response.
 
-use crate::support::{Backend, Driver, Proxy, chunked, one_route, pause, request};
+use crate::support::{Backend, Driver, Pairing, Proxy, chunked, one_route, pause, request};
+
+across!([http10, h10_to_h1_pingora, h10_to_h2_pingora]: http10_clients_never_get_chunks);
 
 both_drivers!(
     pipelined_requests_of_every_kind_are_answered_in_order,
@@ -66,16 +68,18 @@ async fn http10_closes_unless_asked_to_keep_alive(driver: Driver) {
     assert_eq!(client.rest().await, b"");
 }
 
-#[tokio::test]
-async fn http10_clients_never_get_chunks() {
-    let reply = [&b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"[..], &chunked(b"hello", 2)].concat();
-    let (http1, http2) = (Backend::scripted(move |_| (reply.clone(), false)).await, Backend::h2c().await);
-    for (backend, options) in [(&http1, ""), (&http2, "protocol: h2c")] {
-        let proxy = Proxy::start(&one_route(&[backend.address], options, "")).await;
-        let bytes = "POST / HTTP/1.0\r\nHost: app.test\r\nConnection: keep-alive\r\nContent-Length: 5\r\n\r\nhello";
-        let response = proxy.connect().await.exchange(bytes).await;
-        assert_eq!((response.header("transfer-encoding"), &*response.text()), (None, "hello"), "{options}");
+async fn http10_clients_never_get_chunks(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut call = proxy.client().begin("GET /", &["Connection: keep-alive"]).await;
+    let mut origin = requests.next().await;
+    origin.respond(200, &[]).await;
+    for piece in ["he", "ll", "o"] {
+        origin.send(piece).await;
     }
+    origin.end(&[]).await;
+    let response = call.finish().await;
+    assert_eq!((response.header("transfer-encoding"), &*response.text()), (None, "hello"));
 }
 
 async fn a_request_shorter_than_the_http2_preface_is_answered(driver: Driver) {

@@ -1,19 +1,16 @@
-//! Cleartext HTTP/2 on either side, and gRPC.
+//! Cleartext HTTP/2 on either side.
 
 use futures_util::future::join_all;
 
-use crate::support::{Backend, Driver, H2Client, Proxy, noise, one_route, pause, vacant_address};
+use crate::support::{Backend, Driver, H2Client, Proxy, noise, one_route, vacant_address};
 
 both_drivers!(
     an_http1_backend_gets_a_host_and_one_cookie_line,
     streams_share_a_backend_connection_and_do_not_block_each_other,
-    a_cancelled_stream_frees_the_backend,
     every_framing_of_an_http1_response_arrives_whole,
     a_response_that_breaks_off_resets_its_stream,
     a_stream_passes_a_dead_backend_and_gives_up_on_a_silent_one,
 );
-
-const GRPC: [(&str, &str); 2] = [("content-type", "application/grpc"), ("te", "trailers")];
 
 async fn an_http1_backend_gets_a_host_and_one_cookie_line(driver: Driver) {
     let backend = Backend::echo().await;
@@ -50,71 +47,6 @@ async fn streams_share_a_backend_connection_and_do_not_block_each_other(driver: 
     };
     assert!(tokio::join!(held, passing).0.iter().all(|response| response.status() == 200));
     assert!(backend.connections() < 10, "{} connections for 22 requests", backend.connections());
-}
-
-#[tokio::test]
-async fn grpc_streams_both_ways_and_keeps_its_trailers() {
-    let backend = Backend::h2c().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "protocol: h2c", "compress: true")).await;
-    let client = H2Client::connect(proxy.address).await;
-    let headers = [GRPC[0], GRPC[1], ("accept-encoding", "gzip")];
-    let mut call = client.start("POST", "http://app.test/echo.Echo/Chat", &headers, false).await.unwrap();
-    for n in 1..=3 {
-        call.send(b"\0\0\0\0\x01x", false);
-        assert_eq!(call.read(6 * n).await.unwrap(), b"\0\0\0\0\x01x".repeat(n));
-    }
-    call.send(b"", true);
-    let mut trailers = call.response().await.unwrap().trailers;
-    trailers.sort();
-    assert_eq!(trailers, [("grpc-status".into(), "0".into()), ("x-trailer".into(), "kept".into())]);
-    assert_eq!(backend.last().header("te"), Some("trailers"));
-}
-
-#[tokio::test]
-async fn a_busy_grpc_upload_outlives_the_response_timeout() {
-    let backend = Backend::h2c().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "protocol: h2c", "timeouts: {response: 1s}")).await;
-    let client = H2Client::connect(proxy.address).await;
-    let mut call = client.start("POST", "http://app.test/hold", &GRPC, false).await.unwrap();
-    for _ in 0..15 {
-        call.send(b"\0\0\0\0\0", false);
-        pause(100).await;
-    }
-    backend.release();
-    call.send(b"", true);
-    assert_eq!(call.response().await.unwrap().body.len(), 75);
-}
-
-#[tokio::test]
-async fn own_errors_reach_grpc_clients_as_a_grpc_status() {
-    let proxy = Proxy::start(&one_route(&[vacant_address()], "protocol: h2c", "host: app.test")).await;
-    let client = H2Client::connect(proxy.address).await;
-    for (host, code) in [("app.test", "14"), ("other.test", "12")] {
-        let response = client.call("POST", &format!("http://{host}/echo.Echo/Say"), &GRPC, b"\0\0\0\0\0").await;
-        assert_eq!((response.header("grpc-status"), response.body.len()), (Some(code), 0), "{response:?}");
-    }
-}
-
-#[tokio::test]
-async fn paths_are_checked_as_on_http1() {
-    let backend = Backend::echo().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "", "path: /in")).await;
-    let client = H2Client::connect(proxy.address).await;
-    for (path, status) in [("/in/../out", 404), ("/in/..%2fout", 400), ("/out/%2e%2e/in", 200)] {
-        assert_eq!(client.get(&format!("http://app.test{path}")).await.status(), status, "{path}");
-    }
-    assert_eq!((backend.count(), backend.last().target()), (1, "/in"));
-}
-
-async fn a_cancelled_stream_frees_the_backend(driver: Driver) {
-    let (backend, mut incoming) = Backend::manual().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
-    let client = H2Client::connect(proxy.address).await;
-    let stream = client.start("GET", "http://app.test/", &[], true).await.unwrap();
-    let mut origin = incoming.next().await;
-    origin.request().await.unwrap();
-    drop(stream);
-    assert_eq!(origin.rest().await, b"");
 }
 
 async fn every_framing_of_an_http1_response_arrives_whole(driver: Driver) {

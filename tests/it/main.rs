@@ -4,7 +4,9 @@
 mod support;
 
 mod admin;
+mod backend_connections;
 mod balancing;
+mod blame;
 mod bodies;
 mod certificates;
 mod cli;
@@ -16,24 +18,32 @@ mod dns;
 mod drain;
 mod errors;
 mod examples;
+mod flow_control;
+mod grpc;
 mod headers;
 mod health;
 mod http1;
 mod http2;
 mod import_mirage;
+mod interim;
 mod overload;
 mod parity;
 mod passthrough;
 #[cfg(feature = "demo")]
 mod previews;
+mod probe;
 mod proxy_protocol;
 mod reload;
 mod replicas;
 mod retries;
 mod routing;
 mod rules;
+mod silence;
+mod targets;
 mod telemetry;
 mod tls;
+mod trailers;
+mod upgrades;
 #[cfg(feature = "demo")]
 mod wake;
 mod websocket;

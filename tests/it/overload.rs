@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use crate::support::{Backend, Driver, H2Client, Proxy, Setup, Wire, eventually, one_route, pause};
+use crate::support::{Backend, Driver, Pairing, Proxy, Setup, Wire, eventually, one_route, pause};
 
-both_drivers!(a_client_that_does_not_read_is_dropped,);
+across!([usual, h10_to_h1]: a_stalled_upload_gets_408);
+across!([usual, pingora]: a_client_that_does_not_read_is_dropped);
 
 async fn dropped_lines(proxy: &Proxy) -> f64 {
     proxy.metrics().await.sum("berthgate_log_lines_dropped_total", &[])
@@ -69,38 +70,27 @@ async fn a_full_disk_blocks_no_request() {
     assert_eq!(proxy.get("/").await.status(), 200);
 }
 
-#[tokio::test]
-async fn a_stalled_upload_gets_408() {
-    let backend = Backend::echo().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "", "timeouts: {idle: 200ms}")).await;
-    for (framing, part) in [("Content-Length: 10", "half"), ("Transfer-Encoding: chunked", "4\r\nhalf\r\n")] {
-        assert_eq!(
-            proxy.send("POST /", &[framing], part.as_bytes()).await.outcome(),
-            (408, "http_request_error"),
-            "{framing}"
-        );
+async fn a_stalled_upload_gets_408(pairing: Pairing) {
+    let backend = pairing.echo().await;
+    let proxy = pairing.start(&[backend.address], "", "timeouts: {idle: 200ms}").await;
+    let mut client = proxy.client();
+    for &framing in pairing.framings() {
+        let mut call = client.begin_upload("POST /", &[], framing, 10).await;
+        call.send("half").await;
+        assert_eq!(call.finish().await.outcome(), (408, "http_request_error"), "{framing:?}");
     }
-    let client = H2Client::connect(proxy.address).await;
-    let mut stream = client.start("POST", "http://app.test/", &[], false).await.unwrap();
-    stream.send(b"half", false);
-    assert_eq!(stream.response().await.unwrap().status(), 408);
     assert_eq!(backend.count(), 0);
 }
 
-async fn a_client_that_does_not_read_is_dropped(driver: Driver) {
-    let (backend, mut incoming) = Backend::manual().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "timeouts: {idle: 500ms}")).await;
-    let _client = proxy.begin("/").await;
-    let mut origin = incoming.next().await;
-    origin.request().await.unwrap();
-    origin.send("HTTP/1.1 200 OK\r\nContent-Length: 1000000000\r\n\r\n").await;
-    let megabyte = vec![0; 1 << 20];
-    for _ in 0..100 {
-        if let Err(error) = origin.write(&megabyte).await {
-            return assert_ne!(error.kind(), std::io::ErrorKind::TimedOut, "the backend's connection stayed open");
-        }
-    }
-    panic!("100 MiB were buffered for a client that reads nothing");
+async fn a_client_that_does_not_read_is_dropped(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "timeouts: {idle: 500ms}").await;
+    let mut client = proxy.client();
+    let _call = client.begin("GET /", &[]).await;
+    let mut origin = requests.next().await;
+    origin.respond(200, &["Content-Length: 1000000000"]).await;
+    origin.sender.flood().await;
+    origin.wait_until_abandoned().await;
 }
 
 /// One test for both drivers and every kind of opening, since it has to wait out the 30 s.

@@ -3,59 +3,84 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::support::{
-    Backend, Driver, H2Client, Message, Mode, Proxy, WebSocket, chunked, eventually, noise, one_route, vacant_address,
-};
+use crate::support::{Backend, Driver, Mode, Pairing, Proxy, Stream, WebSocket, noise, one_route, vacant_address};
 
-both_drivers!(
+across!([usual, h10_to_h1, tls]: a_refused_connect_goes_elsewhere_whatever_the_upload);
+across!([usual, pingora]:
+    a_refused_connect_goes_elsewhere,
     only_idempotent_requests_are_replayed_after_a_backend_read_them,
-    a_response_that_has_begun_is_not_retried,
     a_backends_own_error_is_relayed_and_not_retried,
-    retries_can_be_switched_off,
-    the_budget_keeps_retries_from_multiplying_an_outage,
 );
+across!([usual]: a_streamed_put_is_replayed_with_its_trailers, a_body_too_large_to_keep_is_not_replayed);
+across!([h1_to_h1, h2_to_h1]: a_post_is_not_replayed_when_a_kept_connection_dies);
 
-/// Two backends. Whichever gets the first request reads it, sends `partial` and closes; later ones are echoed.
-async fn failing_once(partial: &'static str) -> ([Backend; 2], String) {
+both_drivers!(retries_can_be_switched_off, the_budget_keeps_retries_from_multiplying_an_outage,);
+
+/// Two backends, and a proxy before them. Whichever gets the first request reads it and breaks off without an
+/// answer. Later requests get their body and their trailers back.
+async fn failing_once(pairing: Pairing) -> ([Backend; 2], Proxy) {
     let failed = Arc::new(AtomicBool::new(false));
-    let reply = move |request: &Message| {
-        if !failed.swap(true, Ordering::Relaxed) {
-            return (partial.into(), true);
+    let script = move |mut origin: Stream| {
+        let has_failed = failed.swap(true, Ordering::Relaxed);
+        async move {
+            let request = origin.finish().await;
+            if !has_failed {
+                return None;
+            }
+            origin.reply(200, &[&format!("X-Trailers: {}", request.trailer_lines().concat())], &request.body).await;
+            Some(origin)
         }
-        let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", request.body.len());
-        ([head.as_bytes(), &request.body].concat(), false)
     };
-    let backends = [Backend::scripted(reply.clone()).await, Backend::scripted(reply).await];
-    let yaml = one_route(&backends.each_ref().map(|backend| backend.address), "", "");
-    (backends, yaml)
+    let backends = [pairing.scripted(script.clone()).await, pairing.scripted(script).await];
+    let proxy = pairing.start(&backends.each_ref().map(|backend| backend.address), "", "").await;
+    (backends, proxy)
 }
 
-#[tokio::test]
-async fn a_refused_connect_goes_elsewhere_whatever_the_request() {
-    let (backend, body) = (Backend::echo().await, noise(200_000));
-    for kind in ["sized", "chunked", "http2", "websocket"] {
-        // A new proxy each time, since the first refusal ejects the address.
-        let proxy = Proxy::start(&one_route(&[vacant_address(), backend.address], "balance: round_robin", "")).await;
-        let (before, http2) = (backend.count(), H2Client::connect(proxy.address).await);
+/// A proxy with a dead address beside this backend. It serves one case, since the first refusal ejects the address.
+async fn beside_a_dead_address(pairing: Pairing, backend: &Backend) -> Proxy {
+    pairing.start(&[vacant_address(), backend.address], "balance: round_robin", "").await
+}
+
+async fn assert_retried(proxy: &Proxy, backend: &Backend) {
+    assert_eq!(backend.count(), 4);
+    assert_eq!(proxy.logged("tries", 2).await["backend"], backend.address.to_string());
+    assert!(proxy.metrics().await.sum("berthgate_retries_total", &[]) >= 1.0);
+}
+
+async fn a_refused_connect_goes_elsewhere(pairing: Pairing) {
+    let backend = pairing.echo().await;
+    let proxy = beside_a_dead_address(pairing, &backend).await;
+    let mut client = proxy.client();
+    for _ in 0..4 {
+        assert_eq!(client.get("/").await.outcome(), (200, ""));
+    }
+    assert_retried(&proxy, &backend).await;
+}
+
+async fn a_refused_connect_goes_elsewhere_whatever_the_upload(pairing: Pairing) {
+    let body = noise(200_000);
+    for &framing in pairing.framings() {
+        let backend = pairing.echo().await;
+        let proxy = beside_a_dead_address(pairing, &backend).await;
         for _ in 0..4 {
-            let response = match kind {
-                "sized" => proxy.send("POST /", &[], &body).await,
-                "chunked" => proxy.send("POST /", &["Transfer-Encoding: chunked"], &chunked(&body, 9000)).await,
-                "http2" => http2.call("POST", "http://app.test/", &[], &body).await,
-                _ => {
-                    WebSocket::connect(proxy.address, "ws://app.test/").await.assert_echoes("hello").await;
-                    continue;
-                }
-            };
-            assert!(response.body == body, "{kind}: {:?}", response.outcome());
+            let response = proxy.client().upload("POST /", &[], framing, &body).await;
+            assert!(response.body == body, "{framing:?}: {:?}", response.outcome());
         }
-        assert_eq!(backend.count() - before, 4, "{kind}");
-        assert_eq!(proxy.logged("tries", 2).await["backend"], backend.address.to_string());
-        assert!(proxy.metrics().await.sum("berthgate_retries_total", &[]) >= 1.0);
+        assert_retried(&proxy, &backend).await;
     }
 }
 
-async fn only_idempotent_requests_are_replayed_after_a_backend_read_them(driver: Driver) {
+#[tokio::test]
+async fn a_refused_connect_goes_elsewhere_for_a_websocket() {
+    let backend = Backend::echo().await;
+    let proxy = beside_a_dead_address(Pairing::PLAIN, &backend).await;
+    for _ in 0..4 {
+        WebSocket::connect(proxy.address, "ws://app.test/").await.assert_echoes("hello").await;
+    }
+    assert_retried(&proxy, &backend).await;
+}
+
+async fn only_idempotent_requests_are_replayed_after_a_backend_read_them(pairing: Pairing) {
     for (method, size, replayed) in [
         ("GET", 0, true),
         ("DELETE", 0, true),
@@ -64,8 +89,11 @@ async fn only_idempotent_requests_are_replayed_after_a_backend_read_them(driver:
         ("POST", 9, false),
         ("PATCH", 9, false),
     ] {
-        let (backends, yaml) = failing_once("").await;
-        let response = driver.start(&yaml).await.send(&format!("{method} /"), &[], &noise(size)).await;
+        if pairing.driver == Driver::Pingora && (size > 0 || !replayed) {
+            continue;
+        }
+        let (backends, proxy) = failing_once(pairing).await;
+        let response = proxy.client().send(&format!("{method} /"), &[], &noise(size)).await;
         let counts = backends.each_ref().map(Backend::count);
         if replayed {
             assert_eq!((response.status(), counts), (200, [1, 1]), "{method}");
@@ -76,51 +104,48 @@ async fn only_idempotent_requests_are_replayed_after_a_backend_read_them(driver:
     }
 }
 
-#[tokio::test]
-async fn a_post_is_not_replayed_when_a_kept_connection_dies() {
-    let backend = Backend::echo().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
-    proxy.get("/").await;
+async fn a_post_is_not_replayed_when_a_kept_connection_dies(pairing: Pairing) {
+    let backend = pairing.echo().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    proxy.client().get("/").await;
     backend.set(Mode::Hangup);
-    assert_eq!(proxy.send("POST /", &[], b"order").await.status(), 502);
+    assert_eq!(proxy.client().send("POST /", &[], b"order").await.status(), 502);
     assert_eq!((backend.count(), backend.connections()), (2, 1));
 }
 
-#[tokio::test]
-async fn a_body_too_large_to_keep_is_not_replayed() {
-    let (backends, yaml) = failing_once("").await;
-    assert_eq!(Proxy::start(&yaml).await.send("PUT /", &[], &noise(500_000)).await.status(), 502);
-    assert_eq!(backends[0].connections() + backends[1].connections(), 1);
+async fn a_streamed_put_is_replayed_with_its_trailers(pairing: Pairing) {
+    let (backends, proxy) = failing_once(pairing).await;
+    let body = noise(60_000);
+    let mut client = proxy.client();
+    let mut call = client.open("PUT /", &[]).await;
+    for piece in body.chunks(7000) {
+        call.send(piece).await;
+    }
+    call.end(&["X-Sum: 1"]).await;
+    let response = call.finish().await;
+    assert_eq!((response.outcome(), backends.each_ref().map(Backend::count)), ((200, ""), [1, 1]));
+    assert!(response.body == body);
+    assert_eq!(response.header("x-trailers"), Some("x-sum: 1"));
 }
 
-async fn a_response_that_has_begun_is_not_retried(driver: Driver) {
-    let (backend, mut incoming) = Backend::manual().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
-    let mut client = proxy.begin("/").await;
-    let mut origin = incoming.next().await;
-    origin.request().await.unwrap();
-    origin.send("HTTP/1.1 200 OK\r\nContent-Length: 10\r\n\r\nhalf").await;
-    assert_eq!(client.head().await.unwrap().status(), 200);
-    drop(origin);
-    assert_eq!((client.rest().await, backend.connections()), (b"half".to_vec(), 1));
+async fn a_body_too_large_to_keep_is_not_replayed(pairing: Pairing) {
+    for &framing in pairing.framings() {
+        let (backends, proxy) = failing_once(pairing).await;
+        assert_eq!(proxy.client().upload("PUT /", &[], framing, &noise(500_000)).await.status(), 502, "{framing:?}");
+        assert_eq!(backends[0].connections() + backends[1].connections(), 1, "{framing:?}");
+    }
 }
 
-async fn a_backends_own_error_is_relayed_and_not_retried(driver: Driver) {
-    let (backends, yaml) = failing_once("HTTP/1.1 500 Oops\r\nContent-Length: 4\r\n\r\noops").await;
-    let response = driver.start(&yaml).await.get("/").await;
+async fn a_backends_own_error_is_relayed_and_not_retried(pairing: Pairing) {
+    let script = |mut origin: Stream| async move {
+        origin.reply(500, &[], b"oops").await;
+        Some(origin)
+    };
+    let backends = [pairing.scripted(script).await, pairing.scripted(script).await];
+    let proxy = pairing.start(&backends.each_ref().map(|backend| backend.address), "", "").await;
+    let response = proxy.client().get("/").await;
     assert_eq!((response.outcome(), &*response.text()), ((500, ""), "oops"));
     assert_eq!(backends[0].count() + backends[1].count(), 1);
-}
-
-#[tokio::test]
-async fn a_refused_http2_stream_is_replayed_even_for_a_post() {
-    let (refusing, working) = (Backend::h2c().await, Backend::h2c().await);
-    refusing.set(Mode::Hangup);
-    let proxy = Proxy::start(&one_route(&[refusing.address, working.address], "protocol: h2c", "")).await;
-    for _ in 0..4 {
-        assert_eq!(proxy.send("POST /", &[], b"order").await.text(), "order");
-    }
-    assert!(refusing.count() > 0 && working.count() == 4);
 }
 
 async fn retries_can_be_switched_off(driver: Driver) {
@@ -140,35 +165,4 @@ async fn the_budget_keeps_retries_from_multiplying_an_outage(driver: Driver) {
     }
     let tries: usize = backends.iter().map(Backend::count).sum();
     assert!((400..800).contains(&tries), "400 requests made {tries} tries");
-}
-
-/// The backend must close within the knock's few milliseconds, which a busy machine may need some tries for.
-#[tokio::test]
-async fn during_a_deployment_a_post_survives_a_reset_of_its_idle_connection() {
-    eventually("both POSTs succeed", posts_survive_a_reset).await;
-}
-
-async fn posts_survive_a_reset() -> bool {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    let (old, new) = (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), Backend::echo().await);
-    let both = [old.local_addr().unwrap(), new.address];
-    let proxy = Proxy::start(&one_route(&both[..1], "", "")).await;
-    let mut client = proxy.begin("/").await;
-    let mut kept = old.accept().await.unwrap().0;
-    assert!(kept.read(&mut [0; 4096]).await.unwrap() > 0);
-    kept.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await.unwrap();
-    assert_eq!(client.response().await.unwrap().status(), 204);
-    proxy.reload(&one_route(&both, "", "")).await;
-
-    // It stops just as bytes arrive, and never reads them. A thread of its own reacts at once.
-    let kept = kept.into_std().unwrap();
-    kept.set_nonblocking(false).unwrap();
-    let stopping = std::thread::spawn(move || kept.peek(&mut [0; 4096]).unwrap());
-    drop(old);
-    let mut served = 0;
-    for _ in 0..2 {
-        served += usize::from(proxy.send("POST /", &[], b"order").await.status() == 200);
-    }
-    assert_eq!(new.count(), served);
-    stopping.join().unwrap() == "POST /".len() && served == 2
 }

@@ -1,6 +1,8 @@
 //! The traffic rules of a route.
 
-use crate::support::{Backend, Driver, H2Client, Proxy, Wire, chunked, eventually, noise, one_route, request};
+use crate::support::{Backend, Driver, H2Client, Pairing, Proxy, Wire, eventually, noise, one_route, request};
+
+across!([usual, h10_to_h1]: max_body_holds_for_every_framing);
 
 both_drivers!(strip_prefix_and_rewrite_change_the_path, header_rules_set_and_remove_both_ways,);
 
@@ -107,20 +109,22 @@ async fn allow_and_deny_judge_the_real_client() {
     assert_eq!(backend.count(), 4);
 }
 
-#[tokio::test]
-async fn max_body_holds_for_every_framing() {
-    let backend = Backend::echo().await;
-    let proxy = Proxy::start(&one_route(&[backend.address], "", "max_body: 1KiB")).await;
-    let http2 = H2Client::connect(proxy.address).await;
+async fn max_body_holds_for_every_framing(pairing: Pairing) {
+    let backend = pairing.echo().await;
+    let proxy = pairing.start(&[backend.address], "", "max_body: 1KiB").await;
+    let mut client = proxy.client();
     for (body, expected) in [(noise(1024), (200, "")), (noise(1025), (413, "http_request_error"))] {
-        assert_eq!(proxy.send("POST /", &[], &body).await.outcome(), expected);
-        assert_eq!(
-            proxy.send("POST /", &["Transfer-Encoding: chunked"], &chunked(&body, 100)).await.outcome(),
-            expected
-        );
-        assert_eq!(http2.call("POST", "http://app.test/", &[], &body).await.outcome(), expected);
+        for &framing in pairing.framings() {
+            let mut call = client.begin_upload("POST /", &[], framing, body.len()).await;
+            // The refusal may come, and end the upload, before all is sent.
+            for piece in body.chunks(100) {
+                _ = call.sender.write(piece).await;
+            }
+            _ = call.sender.end(&[]).await;
+            assert_eq!(call.finish().await.outcome(), expected, "{framing:?}");
+        }
     }
-    assert_eq!(backend.count(), 3);
+    assert_eq!(backend.count(), pairing.framings().len());
 }
 
 #[tokio::test]

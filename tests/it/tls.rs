@@ -158,22 +158,6 @@ async fn websockets_pass() {
     assert!(socket.ends().await);
 }
 
-#[tokio::test]
-async fn grpc_streams_both_ways_and_keeps_its_trailers() {
-    let backend = Backend::h2c().await;
-    let site = Site::start(Driver::Express, &one_route(&[backend.address], "protocol: h2c", ""), "").await;
-    let (client, headers) = (site.h2().await, [("content-type", "application/grpc"), ("te", "trailers")]);
-    let mut call = client.start("POST", "https://app.site.test/echo.Echo/Chat", &headers, false).await.unwrap();
-    for n in 1..=3 {
-        call.send(b"\0\0\0\0\x01x", false);
-        assert_eq!(call.read(6 * n).await.unwrap(), b"\0\0\0\0\x01x".repeat(n));
-    }
-    call.send(b"", true);
-    let mut trailers = call.response().await.unwrap().trailers;
-    trailers.sort();
-    assert_eq!(trailers, [("grpc-status".into(), "0".into()), ("x-trailer".into(), "kept".into())]);
-}
-
 async fn split_cookies_reach_an_http1_backend_as_one_header(driver: Driver) {
     let backend = Backend::echo().await;
     let site = Site::before(driver, &backend).await;

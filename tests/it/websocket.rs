@@ -1,4 +1,4 @@
-//! Upgrades.
+//! WebSockets, which every route allows.
 
 use crate::support::{Backend, Proxy, WebSocket, noise, one_route, pause, request};
 

@@ -40,13 +40,31 @@ async fn curl_uploads_and_downloads_in_every_version() {
 #[tokio::test]
 #[ignore = "needs python3 with grpcio"]
 async fn a_grpc_client_reaches_a_grpc_server() {
+    check_grpc("call", "").await;
+}
+
+#[tokio::test]
+#[ignore = "needs python3 with grpcio"]
+async fn a_grpc_client_sees_unavailable_when_the_server_dies_mid_stream() {
+    check_grpc("outlive", "").await;
+}
+
+#[tokio::test]
+#[ignore = "needs python3 with grpcio"]
+async fn a_grpc_client_sees_deadline_exceeded_when_a_timeout_passes() {
+    check_grpc("wait", "timeouts: {response: 2s, idle: 2s}").await;
+}
+
+/// Runs one of the script's commands against its server, through a proxy.
+async fn check_grpc(command: &str, route_options: &str) {
     let imported = finish(&mut python("import grpc", &[]), b"").await;
     assert!(imported.success, "{}", imported.stderr);
     let address = vacant_address();
     let _server = python(GRPC, &["serve", &address.to_string()]).spawn().unwrap();
     eventually("the gRPC server listens", async || Wire::try_connect(address).await.is_ok()).await;
-    let proxy = Proxy::start(&one_route(&[address], "protocol: h2c", "path: /echo.Echo")).await;
-    let ran = finish(&mut python(GRPC, &["call", &proxy.address.to_string()]), b"").await;
+    let proxy =
+        Proxy::start(&one_route(&[address], "protocol: h2c", &format!("path: /echo.Echo, {route_options}"))).await;
+    let ran = finish(&mut python(GRPC, &[command, &proxy.address.to_string()]), b"").await;
     assert!(ran.success, "{}", ran.stderr);
 }
 

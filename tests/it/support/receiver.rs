@@ -110,6 +110,12 @@ impl Receiver {
         Ok(self.message.clone())
     }
 
+    /// The next DATA frame of an HTTP/2 body, even an empty one.
+    pub async fn next_frame(&mut self) -> Option<Vec<u8>> {
+        let Source::Http2Body(body) = &mut self.source else { panic!("only an HTTP/2 body has frames") };
+        in_time("a frame", body.data()).await.map(|data| data.expect("the stream is not reset").to_vec())
+    }
+
     /// Reads one more head or piece. Says whether the message goes on.
     async fn advance(&mut self) -> io::Result<bool> {
         let piece = match &mut self.source {
@@ -150,10 +156,12 @@ impl Receiver {
         Ok(true)
     }
 
-    /// Reads and drops whatever comes on an HTTP/1 connection, up to its close.
-    pub(super) async fn connection_closed(&mut self) {
-        let Source::Http1(wire, _) = &mut self.source else { panic!("an HTTP/2 stream has no wire") };
-        wire.rest().await;
+    /// The connection of an HTTP/1 stream, for what follows the message.
+    pub fn wire(&mut self) -> &mut Wire {
+        match &mut self.source {
+            Source::Http1(wire, _) => wire,
+            _ => panic!("an HTTP/2 stream has no wire"),
+        }
     }
 }
 

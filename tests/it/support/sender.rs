@@ -84,7 +84,7 @@ impl Sender {
         panic!("32 MiB were buffered for a peer that reads nothing");
     }
 
-    /// The connection of an HTTP/1 stream, for bytes that no well-behaved peer would send.
+    /// The connection of an HTTP/1 stream, for a tunnel or for bytes that no well-behaved peer would send.
     pub fn wire(&mut self) -> &mut Wire {
         match self {
             Self::Http1 { wire, .. } => wire,

@@ -69,10 +69,10 @@ impl Stream {
         self.sender.end(trailers).await.expect("the peer takes the end of the body");
     }
 
-    /// Waits until the peer has closed the connection or reset the stream.
+    /// Waits until the peer has reset the stream, or closed the connection with no further byte.
     pub async fn wait_until_abandoned(&mut self) {
         match &mut self.sender {
-            Sender::Http1 { .. } => self.receiver.connection_closed().await,
+            Sender::Http1 { .. } => assert_eq!(self.receiver.wire().rest().await, b""),
             Sender::Http2Head(respond) => _ = in_time("a reset", poll_fn(|cx| respond.poll_reset(cx))).await,
             Sender::Http2Body(body) => _ = in_time("a reset", poll_fn(|cx| body.poll_reset(cx))).await,
         }

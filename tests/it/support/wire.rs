@@ -1,6 +1,6 @@
 //! HTTP/1 on a socket, for clients and backends alike. It sends any bytes and repairs nothing that it reads.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -53,6 +53,20 @@ impl Message {
 
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
+    }
+
+    /// The body without its `Content-Encoding`.
+    pub fn decoded(&self) -> Vec<u8> {
+        let body = &self.body[..];
+        let mut plain = Vec::new();
+        match self.header("content-encoding") {
+            Some("gzip") => flate2::read::GzDecoder::new(body).read_to_end(&mut plain),
+            Some("br") => brotli::Decompressor::new(body, 4096).read_to_end(&mut plain),
+            Some("zstd") => zstd::Decoder::new(body).unwrap().read_to_end(&mut plain),
+            _ => return body.to_vec(),
+        }
+        .expect("the body decodes");
+        plain
     }
 
     /// Each `Host` header or `:authority` of a request.
