@@ -1,150 +1,156 @@
-//! The two drivers cannot drift apart: the same bytes through both must look the same at both ends.
+//! The drivers and the protocols cannot drift apart.
+//!
+//! In each pairing, seeded random exchanges must look the same through both drivers, at both ends. And what arrives
+//! must be what was sent, which holds the pairings to each other.
 
-use std::sync::Arc;
+mod backend;
+mod cases;
 
-use parking_lot::Mutex;
-use proptest::prelude::*;
-use proptest::sample::{select, subsequence};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use crate::support::{Backend, Driver, Message, Proxy, chunked, noise, one_route};
+use self::backend::PlannedBackend;
+use self::cases::{Oddity, Request, Response, exchanges, is_for_one_connection};
+use crate::support::{Driver, Message, Pairing, Protocol, Proxy, Stream, noise};
 
-const METHODS: &[&str] = &["GET", "GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "PURGE"];
-const SEGMENTS: &[&str] = &["a", "strip", "get", "moved", "", ".", "..", "%2e%2e", "%61", "b%2Fc", "x;y=1", "é", "%zz"];
-const QUERIES: &[&str] = &["", "", "?", "?a=1&b=%20", "?/../x"];
-const HOSTS: &[&str] = &["app.test", "app.test", "APP.test:8080", "app.test.", "other.test"];
-const REQUEST_HEADERS: &[&str] = &[
-    "Accept: */*",
-    "accept-encoding:gzip",
-    "Cookie: a=1",
-    "Cookie: b=2",
-    "X-Empty:",
-    "X-Padded: \t a  b \t",
-    "X-Name: Zoë",
-    "X-Forwarded-For: 203.0.113.9",
-    "Forwarded: for=203.0.113.9",
-    "Connection: X-Hop",
-    "Connection: close",
-    "X-Hop: 1",
-    "Keep-Alive: timeout=5",
-    "TE: trailers",
-    "Upgrade: h2c",
-    "Proxy-Authorization: Basic eDp5",
-];
-const RESPONSE_HEADERS: &[&str] = &[
-    "Content-Type: text/plain",
-    "Set-Cookie: a=1",
-    "Set-Cookie: b=2",
-    "Server: origin",
-    "X-Empty:",
-    "Connection: X-Hop",
-    "X-Hop: 1",
-    "Keep-Alive: timeout=5",
-    "Location: /next",
-];
+const CASES: u32 = 200;
 const RULES: &str = "
   - {host: app.test, path: /strip, strip_prefix: true, upstream: app, response_headers: {set: {X-Path: '{path}'}}}
   - {host: app.test, path: /get, methods: GET, upstream: app, request_headers: {remove: Cookie}}
   - {host: app.test, path: /moved, redirect: {to: 'https://{host}{path}?{query}'}}
+  - {host: app.test, path: /zip, compress: true, upstream: app}
 ";
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Framing {
-    Length,
-    Chunks,
-    /// No body for a request; up to the close for a response.
-    Neither,
-}
+across!([usual, http10]: both_drivers_show_the_same_to_client_and_backend);
 
-/// One side's message.
-#[derive(Debug, Clone)]
-struct Plan {
-    line: String,
-    headers: Vec<&'static str>,
-    framing: Framing,
-    size: usize,
-}
+async fn both_drivers_show_the_same_to_client_and_backend(pairing: Pairing) {
+    let planned = PlannedBackend::start(pairing).await;
+    let yaml = pairing.one_route(&[planned.backend.address], "", "host: app.test") + RULES;
+    let express = pairing.setup(&yaml).start().await;
+    let pingora = Pairing { driver: Driver::Pingora, ..pairing }.setup(&yaml).start().await;
 
-impl Plan {
-    fn bytes(&self, with_body: bool) -> Vec<u8> {
-        let (framing, body) = match self.framing {
-            Framing::Length => (format!("Content-Length: {}\r\n", self.size), noise(self.size)),
-            Framing::Chunks => ("Transfer-Encoding: chunked\r\n".to_owned(), chunked(&noise(self.size), 5000)),
-            Framing::Neither if self.line.starts_with("HTTP/") => {
-                ("Connection: close\r\n".to_owned(), noise(self.size))
-            }
-            Framing::Neither => (String::new(), Vec::new()),
-        };
-        let headers: String = self.headers.iter().flat_map(|header| [header, "\r\n"]).collect();
-        [format!("{}\r\n{framing}{headers}\r\n", self.line).as_bytes(), if with_body { &body } else { &[] }].concat()
-    }
-}
-
-fn plan(line: impl Strategy<Value = String>, headers: &'static [&'static str]) -> impl Strategy<Value = Plan> {
-    let framing = select(&[Framing::Length, Framing::Length, Framing::Neither, Framing::Neither, Framing::Chunks][..]);
-    (line, subsequence(headers, 0..5), framing, select(&[0, 1, 700, 20_000, 70_000][..]))
-        .prop_map(|(line, headers, framing, size)| Plan { line, headers, framing, size })
-}
-
-fn exchanges() -> impl Strategy<Value = (Plan, Plan)> {
-    let path = prop::collection::vec(select(SEGMENTS), 0..4);
-    let version = prop_oneof![9 => Just("1.1"), 1 => Just("1.0")];
-    let request = (select(METHODS), path, select(QUERIES), version, select(HOSTS)).prop_map(
-        |(method, path, query, version, host)| {
-            format!("{method} /{}{query} HTTP/{version}\r\nHost: {host}", path.join("/"))
-        },
-    );
-    let statuses =
-        &["200 OK", "200 OK", "204 No Content", "304 Not Modified", "404 Not Found", "500 Internal Server Error"];
-    let response = select(&statuses[..]).prop_map(|status| format!("HTTP/1.1 {status}"));
-    (plan(request, REQUEST_HEADERS), plan(response, RESPONSE_HEADERS))
-}
-
-/// Leaves out what may differ: header order, and what belongs to one connection, moment or process.
-fn comparable(mut message: Message) -> (String, Vec<(String, String)>, usize, bool) {
-    let own = ["date", "connection", "transfer-encoding", "x-request-id", "x-forwarded-port"];
-    message.headers.retain(|(name, _)| !own.contains(&name.as_str()));
-    message.headers.sort_by(|a, b| a.0.cmp(&b.0));
-    let line = if message.line.starts_with("HTTP/") { message.status().to_string() } else { message.line };
-    (line, message.headers, message.body.len(), message.body == noise(message.body.len()))
-}
-
-#[test]
-fn both_drivers_show_the_same_to_client_and_backend() {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let _context = runtime.enter();
-    let next = Arc::new(Mutex::new(None::<Plan>));
-    let planned = next.clone();
-    let backend = runtime.block_on(Backend::scripted(move |request| {
-        let plan = planned.lock().clone().unwrap();
-        let with_body = request.method() != "HEAD" && !plan.line.contains("204") && !plan.line.contains("304");
-        (plan.bytes(with_body), plan.framing == Framing::Neither)
-    }));
-    let yaml = one_route(&[backend.address], "", "host: app.test") + RULES;
-    let proxies = [Driver::Express, Driver::Pingora].map(|driver| runtime.block_on(driver.start(&yaml)));
-
-    let observe = async |proxy: &Proxy, request: &Plan| {
-        let before = backend.count();
-        let response = proxy.connect().await.try_exchange(&request.bytes(true)).await;
-        (
-            response.map(comparable).map_err(|error| error.kind()),
-            (backend.count() > before).then(|| comparable(backend.last())),
-        )
-    };
+    // Each pairing has cases of its own.
+    let seed = 10 * pairing.client as u64 + pairing.backend as u64;
     let config = Config {
-        cases: 400,
-        rng_seed: RngSeed::Fixed(1),
+        cases: CASES,
+        rng_seed: RngSeed::Fixed(seed),
         failure_persistence: None,
         max_shrink_time: 20_000,
         ..Config::default()
     };
-    let result = TestRunner::new(config).run(&exchanges(), |(request, response)| {
-        *next.lock() = Some(response);
-        let [express, pingora] = proxies.each_ref().map(|proxy| runtime.block_on(observe(proxy, &request)));
-        prop_assert!(express.0.is_ok(), "no whole response: {:?}", express);
-        prop_assert_eq!(express, pingora, "express is on the left");
-        Ok(())
-    });
-    result.unwrap_or_else(|failure| panic!("{failure}"));
-    assert!(backend.count() > 200, "most cases should reach the backend");
+    // proptest blocks its thread, so it cannot have the one that runs the backend.
+    let runtime = tokio::runtime::Handle::current();
+    let run = move || {
+        let result = TestRunner::new(config).run(&exchanges(pairing), |(request, response)| {
+            let left = runtime.block_on(observe(&express, &planned, &request, &response));
+            let right = runtime.block_on(observe(&pingora, &planned, &request, &response));
+            assert_faithful(&left, pairing, &request, &response);
+            assert_eq!(left, right, "express is on the left");
+            Ok(())
+        });
+        result.unwrap_or_else(|failure| panic!("{failure}"));
+        assert!(planned.backend.count() > CASES as usize, "most cases should reach the backend through both");
+    };
+    tokio::task::spawn_blocking(run).await.unwrap();
+}
+
+#[derive(Debug, PartialEq)]
+struct Observation {
+    /// The request, if it reached the backend.
+    seen: Option<Summary>,
+    interim: Vec<Summary>,
+    /// `None` if it was cut.
+    response: Option<Summary>,
+}
+
+/// A message without what may differ: header order, and what belongs to one connection, moment or process.
+#[derive(Debug, PartialEq)]
+struct Summary {
+    /// The request line, or the status.
+    line: String,
+    headers: Vec<(String, String)>,
+    size: usize,
+    is_intact: bool,
+    trailers: Vec<String>,
+}
+
+impl Summary {
+    fn of(message: Message) -> Self {
+        let body = if message.body.is_empty() { Vec::new() } else { message.decoded() };
+        let trailers = message.trailer_lines();
+        let line = if message.line.starts_with("HTTP/") { message.status().to_string() } else { message.line };
+        let mut headers = message.headers;
+        headers.retain(|(name, value)| match name.as_str() {
+            "connection" | "transfer-encoding" | "x-request-id" | "x-forwarded-port" => false,
+            "date" => value.contains(" 1994 "),
+            _ => true,
+        });
+        headers.sort_by(|a, b| a.0.cmp(&b.0));
+        Self { line, headers, size: body.len(), is_intact: body == noise(body.len()), trailers }
+    }
+
+    fn count(&self, header: &str) -> usize {
+        let (name, value) = header.split_once(':').unwrap();
+        self.headers.iter().filter(|(key, got)| key.eq_ignore_ascii_case(name) && got == value.trim()).count()
+    }
+}
+
+async fn observe(proxy: &Proxy, planned: &PlannedBackend, request: &Request, response: &Response) -> Observation {
+    let turn = planned.plan(response);
+    let mut client = proxy.client();
+    let host = format!("Host: {}", request.host);
+    let headers = [&request.headers[..], &[&host]].concat();
+    let Stream { mut sender, mut receiver } = match request.framing {
+        Some(framing) => client.begin_upload(&request.start, &headers, framing, request.size).await,
+        None => client.begin(&request.start, &headers).await,
+    };
+    let upload = async {
+        if request.framing.is_none() {
+            return Ok(());
+        }
+        for piece in noise(request.size).chunks(5000) {
+            sender.write(piece).await?;
+        }
+        sender.end(&request.trailers).await
+    };
+    let download = async {
+        let mut interim = Vec::new();
+        loop {
+            let head = receiver.head().await.expect("a head arrives");
+            if head.status() >= 200 {
+                break;
+            }
+            interim.push(Summary::of(head));
+        }
+        turn.client_has_head.notify_one();
+        (interim, receiver.finish().await.ok().map(Summary::of))
+    };
+    // A request that is refused may not be read to its end.
+    let (_, (interim, response)) = tokio::join!(upload, download);
+    let seen = turn.seen.lock().take().map(Summary::of);
+    Observation { seen, interim, response }
+}
+
+fn assert_faithful(observed: &Observation, pairing: Pairing, request: &Request, response: &Response) {
+    let Some(seen) = &observed.seen else {
+        let own = observed.response.as_ref().expect("berthgate's own answer is whole");
+        assert!(["302", "400", "404", "405"].contains(&&*own.line), "{own:?}");
+        return;
+    };
+    assert_eq!((seen.size, seen.is_intact), (request.size, true), "the upload");
+    assert_eq!(seen.trailers, request.trailers, "the upload's trailers");
+
+    let is_http10 = pairing.client == Protocol::Http10;
+    assert_eq!(observed.interim.len(), if is_http10 { 0 } else { response.hints }, "interim responses");
+    assert_eq!(observed.response.is_none(), response.oddity == Some(Oddity::Cut), "whether it was cut");
+    let Some(got) = &observed.response else { return };
+    assert_eq!(got.line, response.status.to_string());
+    assert_eq!((got.size, got.is_intact), (if response.has_body { response.size } else { 0 }, true), "the body");
+    assert_eq!(got.trailers, if is_http10 { &[][..] } else { &response.trailers }, "the trailers");
+    for header in &response.headers {
+        let is_nominated = *header == "X-Hop: 1" && response.headers.contains(&"Connection: X-Hop");
+        let passes = !is_for_one_connection(header) && !is_nominated;
+        assert_eq!(got.count(header), usize::from(passes), "{header}");
+    }
+    assert_eq!(got.count("X-Folded: one two"), usize::from(response.oddity == Some(Oddity::FoldedHeader)));
+    assert!(got.headers.iter().filter(|(name, _)| name == "content-length").count() <= 1, "{got:?}");
 }
