@@ -1,6 +1,6 @@
 //! The default limits on silence: a minute, or an hour where silence is normal. The tests move the proxy's clock.
 
-use crate::support::{Backend, Client, Clock, Pairing, Protocol, Proxy, Stream};
+use crate::support::{Backend, Client, Clock, Framing, Pairing, Protocol, Proxy, Stream};
 
 across!([usual]:
     #[ignore = "needs libfaketime"]
@@ -31,14 +31,14 @@ struct Silent {
 }
 
 impl Silent {
-    /// A POST sends a piece of its body and stays open.
-    async fn begin(pairing: Pairing, method: &str, headers: &[&str]) -> Self {
+    /// With a framing it is a POST, which sends five bytes and has yet to end. Without one it is a GET.
+    async fn begin(pairing: Pairing, upload: Option<Framing>, headers: &[&str]) -> Self {
         let (backend, mut requests) = pairing.manual().await;
         let (mut clock, proxy) = Clock::start(pairing.setup(&pairing.one_route(&[backend.address], "", ""))).await;
         clock.stop(&proxy).await;
         let mut client = proxy.client();
-        let call = if method == "POST" {
-            let mut call = client.open("POST /", headers).await;
+        let call = if let Some(framing) = upload {
+            let mut call = client.begin_upload("POST /", headers, framing, 5).await;
             call.send("begun").await;
             call
         } else {
@@ -67,23 +67,25 @@ impl Silent {
 }
 
 async fn an_event_stream_that_a_post_opens_may_be_silent_for_70_seconds(pairing: Pairing) {
-    let mut silent = Silent::begin(pairing, "POST", &[]).await;
-    silent.end_upload().await;
-    silent.assert_response_outlasts_70_seconds(EVENTS).await;
+    for &framing in pairing.framings() {
+        let mut silent = Silent::begin(pairing, Some(framing), &[]).await;
+        silent.end_upload().await;
+        silent.assert_response_outlasts_70_seconds(EVENTS).await;
+    }
 }
 
 async fn an_event_stream_that_a_get_opens_may_be_silent_for_70_seconds(pairing: Pairing) {
-    Silent::begin(pairing, "GET", &[]).await.assert_response_outlasts_70_seconds(EVENTS).await;
+    Silent::begin(pairing, None, &[]).await.assert_response_outlasts_70_seconds(EVENTS).await;
 }
 
 async fn a_response_that_says_grpc_may_be_silent_for_70_seconds(pairing: Pairing) {
-    let mut silent = Silent::begin(pairing, "POST", &[GRPC]).await;
+    let mut silent = Silent::begin(pairing, Some(Framing::Streamed), &[GRPC]).await;
     silent.end_upload().await;
     silent.assert_response_outlasts_70_seconds(GRPC).await;
 }
 
 async fn a_stalled_grpc_upload_gets_an_hour_only_between_http2_peers(pairing: Pairing) {
-    let mut silent = Silent::begin(pairing, "POST", &[GRPC]).await;
+    let mut silent = Silent::begin(pairing, Some(Framing::Streamed), &[GRPC]).await;
     assert_eq!(silent.origin.take(5).await, b"begun");
     silent.wait(70).await;
     if pairing.client == Protocol::Http2 && pairing.backend == Protocol::Http2 {
@@ -96,13 +98,15 @@ async fn a_stalled_grpc_upload_gets_an_hour_only_between_http2_peers(pairing: Pa
 }
 
 async fn a_grpc_call_waits_an_hour_only_for_an_http2_backend(pairing: Pairing) {
-    let mut silent = Silent::begin(pairing, "POST", &[GRPC]).await;
-    silent.end_upload().await;
-    silent.wait(70).await;
-    if pairing.backend == Protocol::Http2 {
-        silent.origin.reply(200, &[GRPC], b"late").await;
-        assert_eq!(silent.call.finish().await.text(), "late");
-    } else {
-        assert_eq!(silent.call.head().await.outcome().1, "http_response_timeout");
-    }
+    let limit = if pairing.backend == Protocol::Http2 { 3600 } else { 60 };
+    let mut answered = Silent::begin(pairing, Some(Framing::Sized), &[GRPC]).await;
+    answered.end_upload().await;
+    answered.wait(limit - 1).await;
+    answered.origin.reply(200, &[GRPC], b"late").await;
+    assert_eq!(answered.call.finish().await.text(), "late");
+
+    let mut unanswered = Silent::begin(pairing, Some(Framing::Sized), &[GRPC]).await;
+    unanswered.end_upload().await;
+    unanswered.wait(limit + 1).await;
+    assert_eq!(unanswered.call.head().await.outcome().1, "http_response_timeout");
 }

@@ -187,13 +187,15 @@ def test_a_silent_client_is_closed(run, clock, sent, seconds, answer):
     ("asked", "begun", "seconds", "status"),
     [
         (b"", b"", 60, b"504"),
-        (b"Content-Type: application/grpc\r\n", b"", 3600, b"504"),
+        (b"Content-Type: application/grpc\r\n", b"", 60, b"504"),
+        (b"Content-Type: application/grpc\r\nContent-Length: 1\r\n", b"", 60, b"408"),
+        (b"", b"200 OK\r\nContent-Length: 1\r\nContent-Type: application/grpc", 3600, b"200"),
         (b"Content-Length: 1\r\n", b"", 60, b"408"),
         (b"", b"200 OK\r\nContent-Length: 1", 60, b"200"),
         (b"", b"200 OK\r\nContent-Length: 1\r\nContent-Type: text/event-stream", 3600, b"200"),
         (UPGRADE + b"\r\n", b"101 Switching Protocols\r\n" + UPGRADE, 3600, b"101"),
     ],
-    ids=["head", "gRPC", "upload", "body", "events", "WebSocket"],
+    ids=["head", "head, called gRPC", "upload, called gRPC", "gRPC response", "upload", "body", "events", "WebSocket"],
 )
 def test_a_silent_exchange_is_ended(run, held, clock, express, asked, begun, seconds, status):
     backend = held(port(8))
