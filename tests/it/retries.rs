@@ -3,7 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::support::{Backend, Driver, Mode, Pairing, Proxy, Stream, WebSocket, noise, one_route, vacant_address};
+use futures_util::future::join_all;
+
+use crate::support::{
+    Backend, Driver, Framing, Mode, Pairing, Proxy, Stream, WebSocket, noise, one_route, pause, vacant_address,
+};
 
 across!([usual, h10_to_h1, tls]: a_refused_connect_goes_elsewhere_whatever_the_upload);
 across!([usual, pingora]:
@@ -11,7 +15,7 @@ across!([usual, pingora]:
     only_idempotent_requests_are_replayed_after_a_backend_read_them,
     a_backends_own_error_is_relayed_and_not_retried,
 );
-across!([usual]: a_streamed_put_is_replayed_with_its_trailers, a_body_too_large_to_keep_is_not_replayed);
+across!([usual]: backends_that_stop_gracefully_lose_and_repeat_no_post, a_streamed_put_is_replayed_with_its_trailers, a_body_too_large_to_keep_is_not_replayed);
 across!([h1_to_h1, h2_to_h1]: a_post_is_not_replayed_when_a_kept_connection_dies);
 
 both_drivers!(retries_can_be_switched_off, the_budget_keeps_retries_from_multiplying_an_outage,);
@@ -165,4 +169,30 @@ async fn the_budget_keeps_retries_from_multiplying_an_outage(driver: Driver) {
     }
     let tries: usize = backends.iter().map(Backend::count).sum();
     assert!((400..800).contains(&tries), "400 requests made {tries} tries");
+}
+
+async fn backends_that_stop_gracefully_lose_and_repeat_no_post(pairing: Pairing) {
+    let mut backends = [pairing.echo().await, pairing.echo().await, pairing.echo().await];
+    let proxy = pairing.start(&backends.each_ref().map(|backend| backend.address), "", "").await;
+    let stopped = AtomicBool::new(false);
+    let post = async |&framing: &Framing| {
+        let mut client = proxy.client();
+        let mut sent = 0;
+        while !stopped.load(Ordering::Relaxed) {
+            assert_eq!(client.upload("POST /", &[], framing, b"order").await.outcome(), (200, ""), "{framing:?}");
+            sent += 1;
+            pause(2).await;
+        }
+        sent
+    };
+    let stop = async {
+        for backend in &mut backends[..2] {
+            backend.wait_for_requests(backend.count() + 10).await;
+            backend.stop().await;
+        }
+        backends[2].wait_for_requests(backends[2].count() + 10).await;
+        stopped.store(true, Ordering::Relaxed);
+    };
+    let (sent, ()) = tokio::join!(join_all(pairing.framings().iter().cycle().take(4).map(post)), stop);
+    assert_eq!(backends.iter().map(Backend::count).sum::<usize>(), sent.iter().sum::<usize>());
 }

@@ -72,9 +72,18 @@ pub async fn http2(io: impl Io, shared: Arc<Shared>) -> Option<()> {
 pub async fn http2_with(server: h2::server::Builder, io: impl Io, shared: Arc<Shared>) -> Option<()> {
     let mut connection = server.handshake(io).await.ok()?;
     let mut streams = JoinSet::new();
+    let mut is_stopping = false;
     loop {
-        let (request, respond) = connection.accept().await?.ok()?;
-        streams.spawn(stream(request, respond, shared.clone()));
+        tokio::select! {
+            accepted = connection.accept() => {
+                let (request, respond) = accepted?.ok()?;
+                streams.spawn(stream(request, respond, shared.clone()));
+            }
+            () = shared.stopped_for(Duration::ZERO), if !is_stopping => {
+                is_stopping = true;
+                connection.graceful_shutdown();
+            }
+        }
     }
 }
 
