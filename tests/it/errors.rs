@@ -4,7 +4,11 @@ use crate::support::{Backend, Driver, Pairing, Proxy, one_route, pause, request,
 
 across!([usual, h10_to_h1, pingora]: an_unreachable_backend_gives_502_without_its_address);
 across!([h1_to_h1, h2_to_h1, h1_to_h1_pingora, h2_to_h1_pingora]: a_broken_answer_gives_502);
-across!([usual, pingora]: a_slow_answer_gives_504_and_is_not_retried, a_stalled_body_is_cut, a_cut_body_does_not_look_whole);
+across!([usual, pingora]:
+    a_slow_answer_gives_504_and_is_not_retried,
+    a_stalled_body_is_cut,
+    a_cut_body_does_not_look_whole,
+);
 across!([usual]: the_response_timeout_begins_when_the_upload_ends, the_response_timeout_ends_with_the_head);
 across!([h1_to_h1, h2_to_h1, h2_to_h2]: a_request_may_not_repeat_its_length);
 

@@ -15,7 +15,11 @@ across!([usual, pingora]:
     only_idempotent_requests_are_replayed_after_a_backend_read_them,
     a_backends_own_error_is_relayed_and_not_retried,
 );
-across!([usual]: backends_that_stop_gracefully_lose_and_repeat_no_post, a_streamed_put_is_replayed_with_its_trailers, a_body_too_large_to_keep_is_not_replayed);
+across!([usual]:
+    backends_that_stop_gracefully_lose_and_repeat_no_post,
+    a_streamed_put_is_replayed_with_its_trailers,
+    a_body_too_large_to_keep_is_not_replayed,
+);
 across!([h1_to_h1, h2_to_h1]: a_post_is_not_replayed_when_a_kept_connection_dies);
 
 both_drivers!(retries_can_be_switched_off, the_budget_keeps_retries_from_multiplying_an_outage,);
