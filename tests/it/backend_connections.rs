@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use h2::Reason;
 
 use crate::support::{Backend, Driver, Frames, Mode, Pairing, Proxy, Stream, Wire};
 
@@ -15,7 +16,9 @@ across!([h1_to_h2, h2_to_h2, h2_to_h2_pingora]:
     a_connection_is_not_used_again_after_a_response_timeout,
     a_refused_stream_is_retried,
     a_stream_that_goaway_excludes_is_retried,
+    cancelled_requests_harm_no_other_on_their_connection,
 );
+across!([h1_to_h2, h2_to_h2]: a_post_that_goaway_includes_is_not_repeated);
 
 /// A POST, which is retried only with proof, or else the request that Pingora forwards.
 fn typical(pairing: Pairing) -> (&'static str, &'static [u8]) {
@@ -89,12 +92,12 @@ async fn a_connection_is_not_used_again_after_goaway(pairing: Pairing) {
     let mut first = client.begin("GET /", &[]).await;
     let mut leaving = Frames::accept(incoming.next().await).await;
     let last = leaving.request().await;
-    leaving.go_away(last).await;
+    leaving.go_away(last, Reason::NO_ERROR).await;
     leaving.ping().await;
 
+    let serve = async { answer_one(incoming.next().await).await };
     let (start, body) = typical(pairing);
-    let (response, _fresh) =
-        tokio::join!(client.send(start, &[], body), async { answer_one(incoming.next().await).await });
+    let (response, _fresh) = tokio::join!(client.send(start, &[], body), serve);
     assert_eq!(response.outcome(), (204, ""));
     leaving.answer(last).await;
     assert_eq!(first.finish().await.outcome(), (204, ""));
@@ -137,11 +140,48 @@ async fn a_stream_that_goaway_excludes_is_retried(pairing: Pairing) {
     let serve = async {
         let mut leaving = Frames::accept(incoming.next().await).await;
         leaving.request().await;
-        leaving.go_away(0).await;
+        leaving.go_away(0, Reason::NO_ERROR).await;
         (leaving, answer_one(incoming.next().await).await)
     };
     let (start, body) = typical(pairing);
     let (response, _connections) = tokio::join!(client.send(start, &[], body), serve);
     assert_eq!(response.outcome(), (204, ""));
     assert_eq!(proxy.logged("status", 204).await["tries"], 2);
+}
+
+async fn a_post_that_goaway_includes_is_not_repeated(pairing: Pairing) {
+    for reason in [Reason::NO_ERROR, Reason::INTERNAL_ERROR, Reason::REFUSED_STREAM] {
+        let (backend, mut incoming) = Backend::manual().await;
+        let proxy = pairing.start(&[backend.address], "", "").await;
+        let mut client = proxy.client();
+        let read_and_close = async {
+            let mut leaving = Frames::accept(incoming.next().await).await;
+            let last = leaving.request().await;
+            leaving.go_away(last, reason).await;
+            leaving.ping().await;
+        };
+        let (response, ()) = tokio::join!(client.send("POST /", &[], b"order"), read_and_close);
+        assert_eq!((response.outcome(), backend.connections()), ((502, "connection_terminated"), 1), "{reason:?}");
+    }
+}
+
+async fn cancelled_requests_harm_no_other_on_their_connection(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    let mut lasting = client.begin("GET /lasting", &[]).await;
+    let mut lasting_origin = requests.next().await;
+    // More than a connection has streams, so any that stayed counted would open a second one.
+    for _ in 0..120 {
+        let mut call = client.begin("GET /cancelled", &[]).await;
+        let mut origin = requests.next().await;
+        origin.respond(200, &[]).await;
+        origin.send("unread").await;
+        call.head().await;
+        drop(call);
+        origin.sender.flood().await;
+        origin.wait_until_abandoned().await;
+    }
+    lasting_origin.reply(200, &[], b"whole").await;
+    assert_eq!((&*lasting.finish().await.text(), backend.connections()), ("whole", 1));
 }

@@ -13,7 +13,12 @@ across!([usual, http10, pingora]:
     each_event_of_a_stream_arrives_before_the_next_is_sent,
 );
 across!([usual, pingora]: a_client_that_leaves_frees_the_backend, a_response_to_head_has_a_length_and_no_body);
-across!([usual, tls]: an_early_response_arrives_although_the_backend_has_stopped_reading);
+across!([usual, tls]:
+    an_early_response_arrives_although_the_backend_has_stopped_reading,
+    an_early_response_arrives_although_the_backend_has_ended_the_upload,
+);
+across!([h2_to_h1, h2_to_h2]: a_reset_without_an_error_does_not_complete_an_upload);
+across!([h1_to_h2, h2_to_h2, h1_to_h2_pingora]: a_reset_without_an_error_does_not_complete_a_download);
 
 both_drivers!(
     a_client_that_falls_behind_gets_all_and_both_connections_are_kept,
@@ -131,6 +136,47 @@ async fn an_early_response_arrives_although_the_backend_has_stopped_reading(pair
             assert_eq!((response.outcome(), &*response.text()), ((401, ""), "no"), "{options} {framing:?}");
         }
     }
+}
+
+/// The proxy's next write to the backend fails, but the response came first.
+async fn an_early_response_arrives_although_the_backend_has_ended_the_upload(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    for &framing in pairing.framings() {
+        let mut client = proxy.client();
+        let mut call = client.begin_upload("POST /", &[], framing, 64 << 20).await;
+        call.sender.flood().await;
+        let mut origin = requests.next().await;
+        origin.reply(413, &[], b"no").await;
+        drop(origin);
+        let response = call.finish().await;
+        assert_eq!((response.outcome(), &*response.text()), ((413, ""), "no"), "{framing:?}");
+    }
+}
+
+async fn a_reset_without_an_error_does_not_complete_an_upload(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    let mut call = client.open("POST /", &[]).await;
+    call.send("half").await;
+    let mut origin = requests.next().await;
+    assert_eq!(origin.take(4).await, b"half");
+    call.sender.reset_without_error();
+    assert!(origin.is_cut().await);
+}
+
+async fn a_reset_without_an_error_does_not_complete_a_download(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    let mut call = client.begin("GET /", &[]).await;
+    let mut origin = requests.next().await;
+    origin.respond(200, &[]).await;
+    origin.send("half").await;
+    assert_eq!(call.take(4).await, b"half");
+    origin.sender.reset_without_error();
+    assert!(call.is_cut().await);
 }
 
 #[tokio::test]

@@ -9,6 +9,8 @@ across!([usual]:
 );
 across!([usual, pingora]: response_trailers_lose_what_only_a_head_may_say, trailers_may_follow_an_empty_body);
 across!([http10, h10_to_h2_pingora]: an_http10_client_gets_the_body_without_its_trailers);
+across!([h1_to_h2, h1_to_h2_pingora]: trailers_that_a_sized_response_did_not_announce_are_dropped);
+across!([h2_to_h1]: trailers_that_a_sized_upload_did_not_announce_are_dropped);
 across!([h2_to_h1, h2_to_h2]: a_sized_upload_that_announces_trailers_keeps_them);
 across!([h1_to_h2, h2_to_h2, h1_to_h2_pingora, h2_to_h2_pingora]: a_sized_response_that_announces_trailers_keeps_them);
 
@@ -147,6 +149,35 @@ async fn a_sized_response_that_announces_trailers_keeps_them(pairing: Pairing) {
     if pairing.client == Protocol::Http11 {
         assert_eq!((response.all("transfer-encoding"), response.header("content-length")), (vec!["chunked"], None));
     }
+}
+
+async fn trailers_that_a_sized_response_did_not_announce_are_dropped(pairing: Pairing) {
+    let backend = trailing(pairing, &["Content-Length: 4"], b"body", &["X-Sum: 1"]).await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    // Any byte of them would spoil the second response.
+    for _ in 0..2 {
+        let response = client.get("/").await;
+        assert_eq!(
+            (response.method(), response.all("content-length"), &*response.text()),
+            ("HTTP/1.1", vec!["4"], "body")
+        );
+    }
+    assert_eq!(client.connections, 1);
+}
+
+async fn trailers_that_a_sized_upload_did_not_announce_are_dropped(pairing: Pairing) {
+    let backend = pairing.echo().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    for _ in 0..2 {
+        let mut call = client.begin_upload("POST /", &[], Framing::Sized, 4).await;
+        call.send("body").await;
+        call.end(&["X-Sum: 1"]).await;
+        assert_eq!(call.finish().await.text(), "body");
+        assert_eq!((&*backend.last().line, backend.last().all("content-length")), ("POST / HTTP/1.1", vec!["4"]));
+    }
+    assert_eq!((backend.count(), backend.connections()), (2, 1));
 }
 
 #[tokio::test]

@@ -45,9 +45,8 @@ impl Frames {
     }
 
     /// Promises that no stream after `last` has been or will be acted on.
-    pub async fn go_away(&mut self, last: u32) {
-        const NO_ERROR: [u8; 4] = [0; 4];
-        self.write(GOAWAY, 0, 0, &[last.to_be_bytes(), NO_ERROR].concat()).await;
+    pub async fn go_away(&mut self, last: u32, reason: h2::Reason) {
+        self.write(GOAWAY, 0, 0, &[last.to_be_bytes(), u32::from(reason).to_be_bytes()].concat()).await;
     }
 
     /// Returns once the proxy has read all that was sent before.

@@ -72,6 +72,12 @@ impl Sender {
         }
     }
 
+    /// Resets an HTTP/2 stream with the code that otherwise follows a whole response.
+    pub fn reset_without_error(&mut self) {
+        let Self::Http2Body(stream) = self else { panic!("only an HTTP/2 body can be reset") };
+        stream.send_reset(h2::Reason::NO_ERROR);
+    }
+
     /// Writes until the peer stops taking bytes or goes away. Fails the test if it takes more than sockets hold.
     pub async fn flood(&mut self) {
         const STALL: Duration = Duration::from_millis(300);
