@@ -10,7 +10,6 @@ both_drivers!(
     idle_backends_take_turns_over_one_connection_each,
     least_request_avoids_a_busy_backend,
     a_large_fleet_keeps_its_connections,
-    an_idle_connection_is_dropped_before_an_alb_would_drop_it,
     a_sticky_cookie_holds_on_every_replica,
     a_forged_or_stale_sticky_cookie_is_replaced,
 );
@@ -69,9 +68,10 @@ async fn a_kept_connection_that_the_backend_closed_is_not_used() {
     assert_eq!(backend.count(), 4);
 }
 
-async fn an_idle_connection_is_dropped_before_an_alb_would_drop_it(driver: Driver) {
+#[tokio::test]
+async fn an_idle_connection_is_dropped_before_an_alb_would_drop_it() {
     let (backend, mut incoming) = Backend::manual().await;
-    let proxy = driver.start(&one_route(&[backend.address], "", "")).await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     let mut client = proxy.begin("/").await;
     let mut kept = incoming.next().await;
     kept.request().await.unwrap();

@@ -11,6 +11,7 @@ across!([usual]: stalled_uploads_hold_up_no_other_request);
 async fn paused_downloads_hold_up_no_other_client(pairing: Pairing) {
     let (backend, mut requests) = pairing.manual().await;
     let proxy = pairing.start(&[backend.address], "", "").await;
+    let memory_before = proxy.memory();
     let mut clients: Vec<_> = (0..9).map(|_| proxy.client()).collect();
     let mut paused = Vec::new();
     for client in &mut clients {
@@ -18,6 +19,9 @@ async fn paused_downloads_hold_up_no_other_client(pairing: Pairing) {
     }
     join_all(paused.iter_mut().map(|(_, origin)| origin.sender.flood())).await;
     assert_download_passes(&mut proxy.client(), &mut requests).await;
+    if let Some((before, after)) = memory_before.zip(proxy.memory()) {
+        assert!(after < before + (32 << 10), "the memory grew from {before} KiB to {after} KiB");
+    }
 }
 
 async fn paused_downloads_hold_up_no_other_stream(pairing: Pairing) {

@@ -184,6 +184,13 @@ impl Proxy {
         self.child.id().expect("berthgate is running")
     }
 
+    /// Its resident heap and stacks, in KiB. Only Linux tells.
+    pub fn memory(&self) -> Option<usize> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).ok()?;
+        let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).expect("the status has RssAnon");
+        Some(line.trim_end_matches("kB").trim().parse().unwrap())
+    }
+
     /// Sends `HUP`, `INT` or `TERM`.
     pub async fn signal(&self, name: &str) {
         let kill = format!("kill -{name} {}", self.id());

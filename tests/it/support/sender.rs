@@ -78,16 +78,17 @@ impl Sender {
         stream.send_reset(h2::Reason::NO_ERROR);
     }
 
-    /// Writes until the peer stops taking bytes or goes away. Fails the test if it takes more than sockets hold.
+    /// Writes until the peer stops taking bytes or goes away. Fails the test if it takes more than sockets hold:
+    /// Linux may grow a single receive buffer to 32 MiB.
     pub async fn flood(&mut self) {
         const STALL: Duration = Duration::from_millis(300);
         let piece = vec![b'x'; 64 << 10];
-        for _ in 0..512 {
+        for _ in 0..1600 {
             if !matches!(timeout(STALL, self.write(&piece)).await, Ok(Ok(()))) {
                 return;
             }
         }
-        panic!("32 MiB were buffered for a peer that reads nothing");
+        panic!("100 MiB were buffered for a peer that reads nothing");
     }
 
     /// The connection of an HTTP/1 stream, for a tunnel or for bytes that no well-behaved peer would send.
