@@ -9,10 +9,13 @@ import sys
 from contextlib import ExitStack
 from dataclasses import replace
 
-from . import berthgate, calls, cpu, deploy, idle, latency, login, machine, markdown, scale, slow_reader, soak
-from .fleet import open_fleet
-from .lab import BenchError
-from .options import CPU, DEPLOY, IDLE, LATENCY, LOGIN, SCALE, SLOW_READER, SOAK, Options, parse
+from benches.ecs.fleet import open_fleet
+from benches.harness import machine
+from benches.harness.sandbox import BenchError
+from benches.options import CPU, DEPLOY, IDLE, LATENCY, LOGIN, SCALE, SLOW_READER, SOAK, Options, parse
+from benches.proxies import berthgate
+from benches.report import markdown
+from benches.scenarios import aws_calls, cpu, deploy, idle, latency, login, scale, slow_reader, soak
 
 # Nothing else may run beside these.
 UNDISTURBED = {CPU: cpu.run, LATENCY: latency.run, IDLE: idle.run, LOGIN: login.run}
@@ -50,7 +53,7 @@ def _run(options: Options) -> bool:
         if fleet:
             markdown.progress("Waiting for the first round of discovery")
             fleet.replicas[0].wait_for_all_tasks()
-            targets += scale.run(options, fleet) + calls.run(fleet) if SCALE in chosen else []
+            targets += scale.run(options, fleet) + aws_calls.run(fleet) if SCALE in chosen else []
             targets += soak.run(options, fleet) if SOAK in chosen else []
     markdown.verdicts(targets)
     return all(target.met for target in strict)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .cluster import LOADED, TASKS_EACH
-from .workloads import WORKLOADS
+from benches.ecs.cluster import LOADED, TASKS_EACH
+from benches.scenarios.workloads import WORKLOADS
 
 PROXIES = ("nginx", "haproxy", "berthgate", "berthgate-no-express", "relay")
 NGINX, HAPROXY, BERTHGATE, NO_EXPRESS, RELAY = PROXIES

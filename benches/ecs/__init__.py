@@ -1,0 +1,1 @@
+"""A large ECS cluster, and the replicas of berthgate that watch it."""

@@ -1,0 +1,1 @@
+"""What every scenario needs: child processes, cores, certificates and readings from /proc."""

@@ -1,0 +1,1 @@
+"""Configures, starts and checks berthgate, nginx and HAProxy."""

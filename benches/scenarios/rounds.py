@@ -1,0 +1,105 @@
+"""Rounds in which each proxy has a turn. The machine's speed drifts, so only turns of one round are compared."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import median
+
+from benches.harness.time_slicer import TimeSlicer
+from benches.harness.usage import Usage
+from benches.load.generators import Totals
+from benches.proxies.proxy import Proxy
+from benches.report.markdown import progress
+
+# Closing connections and writing the last log lines are part of the cost.
+SETTLE_SECONDS = 0.05
+
+Case = tuple[Proxy, Callable[[], Totals]]
+# Its load runs for so many seconds, in the slices that it is given.
+SlicedCase = tuple[Proxy, Callable[[int, TimeSlicer], Totals]]
+
+
+@dataclass(frozen=True)
+class Sample:
+    requests: float
+    cpu_us: float
+    worker_us: float
+    per_second: float
+    p99_ms: float
+    rss_mib: float
+
+
+@dataclass(frozen=True)
+class Ratio:
+    median: float
+    lowest: float
+    highest: float
+
+    def __str__(self) -> str:
+        return f"{self.median:.2f} ({self.lowest:.2f} to {self.highest:.2f})"
+
+
+@dataclass(frozen=True)
+class Rounds:
+    samples: Mapping[str, Sequence[Sample]]
+
+    def values(self, case: str, field: str) -> list[float]:
+        return [getattr(sample, field) for sample in self.samples[case]]
+
+    def median(self, case: str, field: str) -> float:
+        return median(self.values(case, field))
+
+    def ratio(self, case: str, others: Sequence[str], field: str = "cpu_us") -> Ratio | None:
+        """The ratios, round by round, to the best of the others. None unless all of them ran."""
+        if not {case, *others} <= self.samples.keys():
+            return None
+        # Taking the lower value of each round instead would credit two equal peers with their noise.
+        each = [
+            [own / theirs for own, theirs in zip(self.values(case, field), self.values(other, field), strict=True)]
+            for other in others
+        ]
+        ratios = max(each, key=median)
+        return Ratio(median(ratios), min(ratios), max(ratios))
+
+
+def in_sequence(label: str, cases: Mapping[str, Case], rounds: int) -> Rounds:
+    """One turn after another."""
+    return _repeat(label, list(cases), rounds, lambda names: [_measure(*cases[name]) for name in names])
+
+
+def interleaved(label: str, cases: Mapping[str, SlicedCase], rounds: int, seconds: int) -> Rounds:
+    """The turns are cut into slices and dealt out, so that all meet the same swings. Each needs its own proxy."""
+    slicer = TimeSlicer()
+
+    def turn(name: str) -> Sample:
+        proxy, load = cases[name]
+        sample = _measure(proxy, partial(load, seconds * len(cases), slicer))
+        return replace(sample, per_second=sample.per_second * len(cases))
+
+    with ThreadPoolExecutor(len(cases)) as pool:
+        return _repeat(label, list(cases), rounds, lambda names: list(pool.map(turn, names)))
+
+
+def _repeat(label: str, names: list[str], rounds: int, measure: Callable[[list[str]], list[Sample]]) -> Rounds:
+    samples: dict[str, list[Sample]] = {name: [] for name in names}
+    for number in range(rounds):
+        first = number % len(names)
+        order = names[first:] + names[:first]
+        for name, sample in zip(order, measure(order), strict=True):
+            samples[name].append(sample)
+        costs = ", ".join(f"{name} {own[-1].cpu_us:.1f}" for name, own in samples.items())
+        progress(f"{label}, round {number + 1}, µs a request: {costs}")
+    return Rounds(samples)
+
+
+def _measure(proxy: Proxy, load: Callable[[], Totals]) -> Sample:
+    usage = Usage(proxy.child.process.pid)
+    with proxy.error_context():
+        before = usage.threads()
+        totals = load()
+        time.sleep(SETTLE_SECONDS)
+        cpu_us, worker_us = (seconds * 1e6 / totals.requests for seconds in usage.cpu_since(before))
+        per_second = totals.requests / totals.seconds
+        return Sample(totals.requests, cpu_us, worker_us, per_second, totals.p99_ms, usage.rss_mib())

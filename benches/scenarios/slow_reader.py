@@ -1,0 +1,53 @@
+"""The slow reader scenario: the memory that berthgate needs when the origin outruns the client."""
+
+import time
+
+from benches.backends import origin
+from benches.harness.sandbox import BenchError, open_sandbox
+from benches.harness.usage import Usage
+from benches.load.generators import Load
+from benches.load.http1 import connect, content_length, read_head, request
+from benches.options import BERTHGATE, Options
+from benches.proxies.features import KIB, MIB
+from benches.proxies.proxy import start_proxy
+from benches.report import markdown
+from benches.report.markdown import Target
+
+BODY = 2048 * MIB
+PER_SECOND = 256 * MIB
+STEP = 4 * MIB
+STALL_SECONDS = 1
+MAX_ADDED_MIB = 2
+
+
+def run(options: Options) -> list[Target]:
+    with open_sandbox() as sandbox:
+        proxy = start_proxy(sandbox, BERTHGATE, options, origin.start(sandbox, [KIB, BODY]).port)
+        with proxy.error_context():
+            Load(sandbox).once(proxy.port)
+            usage = Usage(proxy.child.process.pid)
+            before = usage.rss_mib()
+            peak = max(before, *_read(proxy.port, usage))
+    markdown.section(
+        "Slow reader",
+        f"A client stalls for {STALL_SECONDS} s, then reads {BODY // MIB:,} MiB at {PER_SECOND // MIB} MiB a second "
+        f"at most. berthgate's memory goes from {before:.2f} MiB to a peak of {peak:.2f}.",
+    )
+    return [Target.under("Memory added by 2 GiB to a slow reader, MiB", peak - before, MAX_ADDED_MIB, ".2f")]
+
+
+def _read(port: int, usage: Usage) -> list[float]:
+    """Returns the memory before each step."""
+    memory, buffer = [], bytearray(STEP)
+    with connect(port, None) as connection, connection.makefile("rb") as stream:
+        connection.sendall(request("GET", f"/{BODY}"))
+        if content_length(head := read_head(stream)) != BODY:
+            raise BenchError(f"it answered\n{head.decode()}")
+        time.sleep(STALL_SECONDS)
+        for _ in range(BODY // STEP):
+            due = time.monotonic() + STEP / PER_SECOND
+            memory.append(usage.rss_mib())
+            if stream.readinto(buffer) != STEP:
+                raise BenchError("it cut the body short")
+            time.sleep(max(0, due - time.monotonic()))
+    return memory
