@@ -12,13 +12,13 @@ from dataclasses import replace
 from benches.ecs.fleet import open_fleet
 from benches.harness import machine
 from benches.harness.sandbox import BenchError
-from benches.options import CPU, DEPLOY, IDLE, LATENCY, LOGIN, SCALE, SLOW_READER, SOAK, Options, parse
+from benches.options import CPU, DEPLOY, IDLE, LATENCY, LOGIN, SCALE, SLOW_READER, SOAK, WORKERS, Options, parse
 from benches.proxies import berthgate
 from benches.report import markdown
-from benches.scenarios import aws_calls, cpu, deploy, idle, latency, login, scale, slow_reader, soak
+from benches.scenarios import aws_calls, cpu, deploy, idle, latency, login, scale, slow_reader, soak, workers
 
 # Nothing else may run beside these.
-UNDISTURBED = {CPU: cpu.run, LATENCY: latency.run, IDLE: idle.run, LOGIN: login.run}
+UNDISTURBED = {CPU: cpu.run, WORKERS: workers.run, LATENCY: latency.run, IDLE: idle.run, LOGIN: login.run}
 
 
 def main() -> int:

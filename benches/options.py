@@ -11,14 +11,17 @@ from benches.scenarios.workloads import WORKLOADS
 PROXIES = ("nginx", "haproxy", "berthgate", "berthgate-no-express", "relay")
 NGINX, HAPROXY, BERTHGATE, NO_EXPRESS, RELAY = PROXIES
 PEERS = (NGINX, HAPROXY)
-SCENARIOS = ("cpu", "latency", "idle", "slow-reader", "login", "deploy", "scale", "soak")
-CPU, LATENCY, IDLE, SLOW_READER, LOGIN, DEPLOY, SCALE, SOAK = SCENARIOS
+# The name under which the binary of `--baseline` runs.
+BASELINE = "baseline"
+SCENARIOS = ("cpu", "workers", "latency", "idle", "slow-reader", "login", "deploy", "scale", "soak")
+CPU, WORKERS, LATENCY, IDLE, SLOW_READER, LOGIN, DEPLOY, SCALE, SOAK = SCENARIOS
 GRACEFUL, KILL = STOPS = ("graceful", "kill")
 
 
 @dataclass(frozen=True)
 class Options:
     binary: Path | None
+    baseline: Path | None
     scenarios: list[str]
     proxies: list[str]
     workloads: list[str]
@@ -41,7 +44,8 @@ class Options:
 def parse() -> Options:
     parser = argparse.ArgumentParser(prog="python3 -m benches", description="Compare berthgate with nginx and HAProxy.")
     add = parser.add_argument
-    add("--binary", type=lambda text: Path(text).resolve(), help="a berthgate to use in place of a release build")
+    add("--binary", type=_absolute, help="a berthgate to use in place of a release build")
+    add("--baseline", type=_absolute, metavar="BINARY", help="another berthgate, to compare with in the same rounds")
     add("--scenarios", type=_some_of(SCENARIOS), default=",".join(SCENARIOS), help="default: %(default)s")
     add("--proxies", type=_some_of(PROXIES), default=",".join(PROXIES), help="default: %(default)s")
     add("--rounds", type=_positive, default=7, help="of each comparison; default: %(default)s")
@@ -57,6 +61,8 @@ def parse() -> Options:
     add("--definitions", type=_positive, help="task definitions; fewer start sooner; default: one for each service")
     add("--soak-seconds", type=_positive, default=600, help="default: %(default)s")
     options = Options(**vars(parser.parse_args()))
+    if options.baseline:
+        options.proxies.append(BASELINE)
     if options.services < LOADED:
         parser.error(f"--services must be at least {LOADED}")
     if options.chart and not (CPU in options.scenarios and {BERTHGATE, *PEERS} <= set(options.proxies)):
@@ -72,6 +78,10 @@ def _some_of(choices: Sequence[str]) -> Callable[[str], list[str]]:
         return [choice for choice in choices if choice in chosen]
 
     return parse_list
+
+
+def _absolute(text: str) -> Path:
+    return Path(text).resolve()
 
 
 def _positive(text: str) -> int:

@@ -1,11 +1,12 @@
-"""nginx as the origin, on the load's cores."""
+"""The origins of the timed scenarios, on the load's cores: nginx, and for WebSockets an echo server."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from benches.harness import machine
-from benches.harness.sandbox import LOOPBACK, Child, Sandbox
+from benches.harness.sandbox import LOOPBACK, Child, Sandbox, accepts, python_module
+from benches.load.traffic import SMALL_GET, Traffic
 from benches.proxies import nginx
 from benches.proxies.features import FORWARDED
 
@@ -16,47 +17,74 @@ class Origin:
     child: Child
 
 
-def start(sandbox: Sandbox, sizes: Iterable[int], certificate: Path | None = None) -> Origin:
-    """Serves three kinds of path.
+def start(
+    sandbox: Sandbox,
+    served: Sequence[Traffic] = (SMALL_GET,),
+    certificate: Path | None = None,
+    h2c: bool = False,
+    cores: Sequence[int] = (),
+) -> Origin:
+    """Answers the requests of `served`. /echo has its connection's request count and cipher, and the forwarded headers.
 
-    /N has N bytes. /echo has its connection's request count and cipher, and the forwarding headers.
-    /upload has the number of bytes that were read of the request.
+    The answer to a POST is in a file that is named after the length of the request's body. A body that arrives
+    with any other length therefore gets a 404. With `cores`, there is one worker on each of them.
     """
-    (sandbox.directory / "www").mkdir()
-    for size in sizes:
-        with (sandbox.directory / "www" / str(size)).open("wb") as file:
-            file.truncate(size)
-    port, counter, cores = sandbox.port(), sandbox.port(), machine.load_cores()
+    for traffic in served:
+        request = traffic.request
+        path = file_for(sandbox, f"/answers{request.path}/{len(request.body)}" if request.body else request.path)
+        path.write_bytes(traffic.answer)
+    port = sandbox.port()
     echoed = "|".join(f"$http_{name.lower().replace('-', '_')}" for name in FORWARDED)
+    listen_options = [("ssl", certificate), ("http2", h2c), ("reuseport", cores)]
     http = f"""
         {nginx.tls_settings(certificate)}
         open_file_cache max=16;
+        open_file_cache_errors on;
+        types {{ application/json json; image/png png; }}
         server {{
-            listen {LOOPBACK}:{port} {"ssl" if certificate else ""};
+            listen {LOOPBACK}:{port} {" ".join(option for option, wanted in listen_options if wanted)};
             root www;
-            sendfile on;
-            tcp_nopush on;
+            location / {{
+                sendfile on;
+                tcp_nopush on;
+            }}
             location = /echo {{ return 200 "$connection_requests|$ssl_cipher|{echoed}"; }}
-            # `return` would answer before the body is in. `proxy_pass` reads all of it first.
-            location = /upload {{
-                client_body_buffer_size 2m;
-                proxy_pass http://counter;
-                proxy_http_version 1.1;
-                proxy_pass_request_body off;
-                proxy_set_header Connection "";
-                proxy_set_header Content-Length "";
-                proxy_set_header X-Read $request_length;
+            # Most handlers answer before the body is in. `mirror` makes nginx read all of it first.
+            location ~ ^/(upload$|bench\\.) {{
+                client_body_buffer_size {_body_buffer(served)};
+                mirror /discard;
+                error_page 404 = /answers$uri/$content_length;
+            }}
+            location = /discard {{ return 204; }}
+            location /answers/ {{ internal; }}
+            location /answers/bench. {{
+                internal;
+                default_type application/grpc;
+                add_trailer grpc-status 0;
+                # A gRPC server sends no length, and this filter removes it.
+                ssi on;
+                ssi_types application/grpc;
             }}
         }}
-        upstream counter {{
-            server {LOOPBACK}:{counter};
-            keepalive 64;
-            keepalive_requests 1000000000;
-        }}
-        server {{
-            listen {LOOPBACK}:{counter};
-            return 200 $http_x_read;
-        }}
     """
-    nginx.configure(sandbox, "origin", http, workers=max(1, len(cores) // 2))
-    return Origin(port, nginx.start(sandbox, "origin", port, cores))
+    nginx.configure(sandbox, "origin", port, http, workers=len(cores) or max(1, len(machine.load_cores()) // 2))
+    return Origin(port, nginx.start(sandbox, "origin", port, cores or machine.load_cores()))
+
+
+def start_websocket_echo(sandbox: Sandbox) -> Origin:
+    port = sandbox.port()
+    child = sandbox.start("origin", python_module("benches.backends.websocket_echo", port), machine.load_cores())
+    child.wait_until(lambda: accepts(port))
+    return Origin(port, child)
+
+
+def file_for(sandbox: Sandbox, path: str) -> Path:
+    """The file that the origin serves at that path."""
+    file = sandbox.directory / f"www{path}"
+    file.parent.mkdir(parents=True, exist_ok=True)
+    return file
+
+
+def _body_buffer(served: Sequence[Traffic]) -> int:
+    """Large enough that no body goes to disk."""
+    return 4096 + max(len(traffic.request.body) for traffic in served)

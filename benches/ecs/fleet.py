@@ -8,7 +8,8 @@ from benches.ecs import cluster
 from benches.ecs.account import Account
 from benches.harness import machine
 from benches.harness.sandbox import LOOPBACK, Sandbox, open_sandbox
-from benches.load.http1 import get
+from benches.load.http1 import Request, get
+from benches.load.traffic import Traffic
 from benches.options import Options
 from benches.proxies import berthgate, haproxy
 from benches.proxies.features import KIB
@@ -17,6 +18,7 @@ from benches.proxies.proxy import Proxy
 REPLICAS = 3
 SMALLER_SIZES = (10, 100)
 LOADED_HOSTS = [cluster.host(service) for service in range(cluster.LOADED)]
+LOADED_TRAFFIC = Traffic(Request(f"/{KIB}", host=LOADED_HOSTS[0]), b"x" * KIB)
 # A first round is paced to 5 task definitions a second.
 ROUND_SECONDS = 600
 
@@ -82,7 +84,7 @@ def _start_origin(sandbox: Sandbox) -> int:
     sections = f"""
         frontend tasks
             bind 0.0.0.0:{port} interface lo
-            http-request return content-type text/plain string {"x" * KIB} if {{ path /{KIB} }}
+            http-request return content-type text/plain string {LOADED_TRAFFIC.answer.decode()} if {{ path /{KIB} }}
             http-request return content-type text/plain string ok
     """
     haproxy.start_with(sandbox, "tasks", port, sections, machine.load_cores())

@@ -17,6 +17,10 @@ def load_cores() -> list[int]:
     return _cores()[:-1]
 
 
+def two_cores() -> list[int]:
+    return _cores()[-2:]
+
+
 def describe() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     parts = [f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else os.uname().machine}"]

@@ -1,10 +1,12 @@
 """A scratch directory and the processes that run in it, all gone when the `with` block ends."""
 
+import itertools
 import os
 import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -15,6 +17,7 @@ from pathlib import Path
 
 LOOPBACK = "127.0.0.1"
 START_SECONDS = 20
+REPOSITORY = Path(__file__).parents[2]
 
 
 class BenchError(Exception):
@@ -55,11 +58,12 @@ class Sandbox:
         self.directory = directory
         self._cleanup = cleanup
         self._ports: set[int] = set()
+        self._log_numbers = itertools.count()
 
-    def write(self, name: str, text: str) -> Path:
+    def write(self, name: str, content: str | bytes) -> Path:
         """Replaces the file in one step, since a running server may be reading it."""
         draft = self.directory / f"{name}.{threading.get_ident()}.new"
-        draft.write_text(text)
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
         return draft.replace(self.directory / name)
 
     def port(self) -> int:
@@ -80,8 +84,7 @@ class Sandbox:
         stdout: Path | None = None,
     ) -> Child:
         pin = [find("taskset"), "--cpu-list", ",".join(map(str, cores))] if cores else []
-        log = self.directory / f"{name}.log"
-        log.write_bytes(b"")
+        log = self.directory / f"{name}-{next(self._log_numbers)}.log"
         with log.open("ab") as errors, (stdout or log).open("ab") as output:
             process = subprocess.Popen(
                 [*pin, find(str(command[0])), *command[1:]],
@@ -90,7 +93,7 @@ class Sandbox:
                 stderr=errors,
                 cwd=self.directory,
                 # Nothing is inherited: a BERTHGATE_* or proxy variable would change what is measured.
-                env=env or {},
+                env={"PYTHONPATH": str(REPOSITORY), **(env or {})},
                 start_new_session=True,
             )
         child = Child(name, process, log)
@@ -109,6 +112,11 @@ def find(program: str) -> str:
     if path is None:
         raise BenchError(f"{program} is not installed")
     return path
+
+
+def python_module(module: str, *arguments: object) -> list[str]:
+    """The command that runs one of these modules as a process of its own."""
+    return [sys.executable, "-B", "-m", module, *map(str, arguments)]
 
 
 def accepts(port: int, address: str = LOOPBACK) -> bool:

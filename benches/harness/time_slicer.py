@@ -3,6 +3,7 @@
 import select
 import signal
 import time
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 # Long enough that a switch costs next to nothing, and shorter than the swings in a shared machine's speed.
@@ -14,23 +15,29 @@ class TimeSlicer:
         # Its one thread serves them in the order in which they ask.
         self._queue = ThreadPoolExecutor(1)
 
-    def wait(self, pidfd: int, seconds: float) -> bool:
-        """Runs a process in slices. Returns whether it has ended in time."""
+    def run(self, pidfds: Sequence[int], seconds: float) -> bool:
+        """Runs processes together, in slices. Returns whether all have ended in time."""
         deadline = time.monotonic() + seconds
-        signal.pidfd_send_signal(pidfd, signal.SIGSTOP)
+        _signal_all(pidfds, signal.SIGSTOP)
         while time.monotonic() < deadline:
-            if self._queue.submit(_run_slice, pidfd).result():
+            if self._queue.submit(_run_slice, pidfds).result():
                 return True
         return False
 
 
-def ends_within(pidfd: int, seconds: float) -> bool:
+def end_within(pidfds: Sequence[int], seconds: float) -> bool:
     """`Popen.wait` polls when it has a timeout, which would disturb the cores that are being measured."""
-    return bool(select.select([pidfd], [], [], seconds)[0])
+    deadline = time.monotonic() + seconds
+    return all(select.select([pidfd], [], [], max(0, deadline - time.monotonic()))[0] for pidfd in pidfds)
 
 
-def _run_slice(pidfd: int) -> bool:
-    signal.pidfd_send_signal(pidfd, signal.SIGCONT)
-    ended = ends_within(pidfd, SLICE_SECONDS)
-    signal.pidfd_send_signal(pidfd, signal.SIGSTOP)
+def _run_slice(pidfds: Sequence[int]) -> bool:
+    _signal_all(pidfds, signal.SIGCONT)
+    ended = end_within(pidfds, SLICE_SECONDS)
+    _signal_all(pidfds, signal.SIGSTOP)
     return ended
+
+
+def _signal_all(pidfds: Sequence[int], number: signal.Signals) -> None:
+    for pidfd in pidfds:
+        signal.pidfd_send_signal(pidfd, number)

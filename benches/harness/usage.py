@@ -10,13 +10,13 @@ WORKER_THREAD = "worker-"
 
 
 class Usage:
-    """Sums over a process group."""
+    """Sums over process groups."""
 
-    def __init__(self, group: int) -> None:
+    def __init__(self, *groups: int) -> None:
         self._processes: list[Path] = []
         for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
             with suppress(OSError):
-                if os.getpgid(pid) == group:
+                if os.getpgid(pid) in groups:
                     self._processes.append(Path(f"/proc/{pid}"))
 
     def threads(self) -> dict[tuple[str, str], float]:

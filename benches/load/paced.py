@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from benches.harness.sandbox import LOOPBACK, BenchError
-from benches.load.http1 import END_OF_HEAD, HOST, Response, content_length, request
+from benches.load.http1 import END_OF_HEAD, HOST, Request, Response, content_length
 
 CONNECTIONS = 32
 POST_EVERY = 5
@@ -40,9 +40,10 @@ class PacedClients:
                 if connection is None or not connection.usable():
                     connection = await self._connect(connection)
                 is_post = number % POST_EVERY == 0
-                method, body = ("POST", str(number)) if is_post else ("GET", "")
+                method = "POST" if is_post else "GET"
+                body = b"%d" % number if is_post else b""
                 host = self._hosts[number // POST_EVERY % len(self._hosts)]
-                failure = await connection.exchange(request(method, "/", body, host))
+                failure = await connection.exchange(Request("/", body, host=host).encode())
                 if failure:
                     self.failures[method, failure] += 1
                 elif is_post:

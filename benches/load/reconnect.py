@@ -11,13 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 from benches.harness import machine
 from benches.harness.sandbox import BenchError
 from benches.load.generators import Load, Totals
-from benches.load.http1 import END_OF_HEAD, connect, exchange, request
+from benches.load.http1 import connect, exchange
 
 REQUESTS = 2000
 
 
 def run(load: Load, port: int) -> Totals:
-    message = request("GET", load.path).replace(END_OF_HEAD, b"\r\nConnection: close" + END_OF_HEAD)
+    message = load.traffic.request.with_headers({"Connection": "close"}).encode()
     start = time.monotonic()
     # With 0 for the process, only the calling thread is pinned.
     with ThreadPoolExecutor(load.connections, "", os.sched_setaffinity, (0, machine.load_cores())) as pool:
@@ -30,5 +30,5 @@ def _visit(load: Load, port: int, message: bytes) -> None:
         if isinstance(connection, ssl.SSLSocket) and connection.session_reused:
             raise BenchError("it resumed a TLS session")
         response = exchange(connection, message)
-        if response.status != 200 or len(response.body) != load.download or connection.recv(1):
+        if response.status != 200 or response.body != load.traffic.answer or connection.recv(1):
             raise BenchError(f"it answered {response.status} with {len(response.body)} bytes, or sent more after them")

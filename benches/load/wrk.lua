@@ -1,5 +1,5 @@
--- Prints wrk's totals as JSON. It takes three arguments after `--`: the size of the body to POST, or 0; the size
--- that each response must have, or 0 to not look; and the hosts to ask in turn, with commas between them.
+-- Prints wrk's totals as JSON. After `--` it takes the least and the most bytes that a response's body may have, both
+-- 0 to not look, and then one or more files. Each holds a whole request, and they are sent in turn.
 
 local threads = {}
 wrong = 0
@@ -9,17 +9,18 @@ function setup(thread)
 end
 
 function init(args)
-  local upload, size = tonumber(args[1]), tonumber(args[2])
-  if upload > 0 then
-    wrk.method, wrk.body = "POST", string.rep("x", upload)
+  local least, most = tonumber(args[1]), tonumber(args[2])
+  local requests, turn = {}, 0
+  for position = 3, #args do
+    local file = assert(io.open(args[position], "rb"))
+    table.insert(requests, file:read("*a"))
+    file:close()
   end
 
-  local requests, turn = {}, 0
-  for host in args[3]:gmatch("[^,]+") do
-    wrk.headers["Host"] = host
-    table.insert(requests, wrk.format())
+  -- Without `request`, wrk formats one request and never calls Lua for it again.
+  wrk.format = function()
+    return requests[1]
   end
-  -- Without `request`, wrk builds one request and never calls Lua for it again.
   if #requests > 1 then
     request = function()
       turn = turn % #requests + 1
@@ -28,9 +29,9 @@ function init(args)
   end
 
   -- wrk copies every header and body into Lua once `response` exists, so timed runs go without.
-  if size > 0 then
+  if most > 0 then
     response = function(status, _, body)
-      if status ~= 200 or #body ~= size then
+      if status ~= 200 or #body < least or #body > most then
         wrong = wrong + 1
       end
     end

@@ -5,7 +5,7 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from benches.harness.sandbox import LOOPBACK, BenchError, Child, Sandbox, find
+from benches.harness.sandbox import LOOPBACK, REPOSITORY, BenchError, Child, Sandbox, find
 from benches.load.http1 import HOST, is_ok
 from benches.options import NO_EXPRESS
 from benches.proxies.features import PLAIN, Features
@@ -13,7 +13,7 @@ from benches.proxies.features import PLAIN, Features
 
 def build() -> Path:
     command = [find("cargo"), "build", "--locked", "--release", "--message-format=json-render-diagnostics"]
-    result = subprocess.run(command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, check=False)
+    result = subprocess.run(command, cwd=REPOSITORY, stdout=subprocess.PIPE, check=False)
     if result.returncode == 0:
         for message in map(json.loads, result.stdout.splitlines()):
             if message.get("executable") and message["target"]["name"] == "berthgate":
@@ -34,11 +34,19 @@ def start(
     """Serves one route, and is ready on return. `extra` holds more keys for the file."""
     if features.trusted:
         upstream = {**upstream, "protocol": "https", "tls": {"server_name": HOST, "ca_file": str(features.trusted)}}
+    if features.grpc:
+        upstream = {**upstream, "protocol": "h2c"}
+    route: dict[str, object] = {"host": HOST, "upstream": "app"}
+    if features.compress:
+        route["compress"] = True
+    if features.rate_limit:
+        route["rate_limit"] = {"per_second": features.rate_limit}
     settings = {
+        "threads": features.workers,
         "express": name != NO_EXPRESS,
         "access_log": str(features.access_log or "none"),
         "upstreams": {"app": upstream},
-        "routes": [{"host": HOST, "upstream": "app"}],
+        "routes": [route],
         **(extra or {}),
     }
     if features.certificate:
@@ -77,5 +85,5 @@ def launch(
         "AWS_EC2_METADATA_DISABLED": "true",
     }
     return sandbox.start(
-        name, [binary, "run", "-c", sandbox.write(f"{name}.yaml", json.dumps(config, indent=2))], cores, env
+        name, [binary, "run", "-c", sandbox.write(f"{name}-{port}.yaml", json.dumps(config, indent=2))], cores, env
     )

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-KIB, MIB = 2**10, 2**20
+KIB = 2**10
+MIB = 2**20
+COMPRESSED_TYPES = "application/json application/javascript text/css text/plain"
 FORWARDED = ("X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host", "X-Forwarded-Port", "X-Request-Id")
 
 
@@ -14,6 +16,14 @@ class Features:
     # The origin speaks TLS, and has to show this.
     trusted: Path | None = None
     access_log: Path | None = None
+    # The origin speaks HTTP/2 without TLS, and the requests are gRPC calls.
+    grpc: bool = False
+    websocket: bool = False
+    # JSON and text are compressed for clients that accept it.
+    compress: bool = False
+    # The requests a second that one client address may send, or 0 for no limit.
+    rate_limit: int = 0
+    workers: int = 1
     # The peers size their buffers for these bodies. berthgate has no such setting.
     download: int = KIB
     upload: int = 0

@@ -1,12 +1,11 @@
 """HAProxy, as a proxy and as a bare TCP relay."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from benches.harness.sandbox import LOOPBACK, Child, Sandbox, accepts
 from benches.harness.tls import CIPHER, GROUP
 from benches.load.http1 import HOST
-from benches.proxies.features import KIB, MIB, PLAIN, Features
+from benches.proxies.features import COMPRESSED_TYPES, KIB, MIB, PLAIN, Features
 
 LOG_FORMAT = (
     '{"time":"%tr","client":"%ci","method":"%HM","host":"%[var(txn.host),json]","path":"%[var(txn.path),json]",'
@@ -25,14 +24,25 @@ def start(sandbox: Sandbox, port: int, backend: str, cores: Sequence[int] = (), 
         http-request set-var(txn.host) req.hdr(host)
         http-request set-var(txn.path) path
     """
+    # The counter is a sliding window of one second for each client address.
+    rate_limit = f"""
+        stick-table type ip size 1k expire 10s store http_req_rate(1s)
+        http-request track-sc0 src
+        http-request deny deny_status 429 if {{ sc_http_req_rate(0) gt {features.rate_limit} }}
+    """
+    compress = f"""
+        compression algo gzip
+        compression type {COMPRESSED_TYPES}
+    """
     sections = f"""
         frontend front
             bind {LOOPBACK}:{port} {tls if features.certificate else ""}
             {log if features.access_log else ""}
             {"option splice-response" if features.download > 16 * KIB else ""}
-            {"option splice-request" if features.upload else ""}
+            {"option splice-request" if features.upload > 16 * KIB else ""}
             acl known req.hdr(host) -i {HOST}
             http-request return status 404 unless known
+            {rate_limit if features.rate_limit else ""}
             http-request set-header X-Forwarded-For %[src]
             http-request set-header X-Forwarded-Proto {"https" if features.certificate else "http"}
             http-request set-header X-Forwarded-Host %[req.hdr(host)]
@@ -43,9 +53,11 @@ def start(sandbox: Sandbox, port: int, backend: str, cores: Sequence[int] = (), 
         backend app
             http-reuse always
             {verify if features.trusted else ""}
+            {"default-server proto h2" if features.grpc else ""}
+            {compress if features.compress else ""}
             {backend}
     """
-    return start_with(sandbox, "haproxy", port, sections, cores, features.access_log)
+    return start_with(sandbox, "haproxy", port, sections, cores, features)
 
 
 def start_relay(sandbox: Sandbox, port: int, server: str, cores: Sequence[int]) -> Child:
@@ -60,11 +72,11 @@ def start_relay(sandbox: Sandbox, port: int, server: str, cores: Sequence[int]) 
 
 
 def start_with(
-    sandbox: Sandbox, name: str, port: int, sections: str, cores: Sequence[int], log: Path | None = None
+    sandbox: Sandbox, name: str, port: int, sections: str, cores: Sequence[int], features: Features = PLAIN
 ) -> Child:
     text = f"""
         global
-            nbthread 1
+            nbthread {features.workers}
             maxconn 1024
             maxpipes 100
             tune.pipesize {MIB}
@@ -75,7 +87,7 @@ def start_with(
             timeout server 60s
         {sections}
     """
-    config = sandbox.write(f"{name}.cfg", text.rstrip() + "\n")
-    child = sandbox.start(name, ["haproxy", "-db", "-f", config], cores, stdout=log)
+    config = sandbox.write(f"{name}-{port}.cfg", text.rstrip() + "\n")
+    child = sandbox.start(name, ["haproxy", "-db", "-f", config], cores, stdout=features.access_log)
     child.wait_until(lambda: accepts(port))
     return child

@@ -7,9 +7,10 @@ from pathlib import Path
 from benches.harness.sandbox import LOOPBACK, Child, Sandbox, accepts
 from benches.harness.tls import CIPHER, GROUP
 from benches.load.http1 import HOST
-from benches.proxies.features import KIB, PLAIN, Features
+from benches.proxies.features import COMPRESSED_TYPES, KIB, PLAIN, Features
 
 MAX_BUFFER = 256 * KIB
+GZIP_LEVEL = 4
 LOG_FORMAT = (
     '{"time":"$time_iso8601","client":"$remote_addr","method":"$request_method","host":"$host","path":"$uri",'
     '"status":$status,"bytes":$body_bytes_sent,"duration_ms":$request_time,"route":"$server_name",'
@@ -32,25 +33,32 @@ def configure_proxy(sandbox: Sandbox, port: int, servers: Iterable[str], feature
         proxy_ssl_name {HOST};
         proxy_ssl_protocols TLSv1.3;
     """
+    compress = f"""
+        gzip on;
+        gzip_comp_level {GZIP_LEVEL};
+        gzip_min_length 256;
+        gzip_vary on;
+        gzip_types {COMPRESSED_TYPES};
+    """
     log = f"access_log {features.access_log} json buffer=256k flush=100ms;"
-    # Up to the limit, a response fits one read and one write. No body ever goes to disk.
-    buffer = min(features.download + 3 * KIB, MAX_BUFFER)
+    zone = f"limit_req_zone $binary_remote_addr zone=clients:1m rate={features.rate_limit}r/s;"
+    rate_limit = f"limit_req zone=clients burst={features.rate_limit} nodelay; limit_req_status 429;"
+    # Without `reuseport`, one worker would accept nearly every connection.
+    listen_options = f"{'ssl http2' if features.certificate else ''} {'reuseport' if features.workers > 1 else ''}"
     http = f"""
         {tls_settings(features.certificate)}
         {verify if features.trusted else ""}
+        {compress if features.compress else ""}
+        {zone if features.rate_limit else ""}
+        {_buffers(features)}
         log_format json escape=json '{LOG_FORMAT}';
-        proxy_buffering off;
-        proxy_buffer_size {buffer};
-        proxy_buffers 4 {buffer};
-        proxy_request_buffering off;
-        client_body_buffer_size {MAX_BUFFER};
         upstream app {{
             {" ".join(f"server {server};" for server in servers)}
             keepalive 256;
             keepalive_requests 1000000000;
         }}
         server {{
-            listen {LOOPBACK}:{port} default_server {"ssl http2" if features.certificate else ""};
+            listen {LOOPBACK}:{port} default_server {listen_options};
             return 404;
         }}
         server {{
@@ -58,19 +66,49 @@ def configure_proxy(sandbox: Sandbox, port: int, servers: Iterable[str], feature
             server_name {HOST};
             location / {{
                 {log if features.access_log else ""}
-                proxy_pass {"https" if features.trusted else "http"}://app;
-                proxy_http_version 1.1;
-                proxy_set_header Connection "";
-                proxy_set_header Host $host;
-                proxy_set_header X-Forwarded-For $remote_addr;
-                proxy_set_header X-Forwarded-Proto $scheme;
-                proxy_set_header X-Forwarded-Host $host;
-                proxy_set_header X-Forwarded-Port $server_port;
-                proxy_set_header X-Request-Id $request_id;
+                {rate_limit if features.rate_limit else ""}
+                {_forwarding(features)}
             }}
         }}
     """
-    configure(sandbox, "nginx", http, workers=1)
+    configure(sandbox, "nginx", port, http, features.workers)
+
+
+def _buffers(features: Features) -> str:
+    """Up to the limit, a body fits one read and one write. No body ever goes to disk."""
+    response = min(features.download + 3 * KIB, MAX_BUFFER)
+    request = min(features.upload + 3 * KIB, MAX_BUFFER)
+    # A small body is cheapest when nginx waits for all of it, and sends it in one write with the head.
+    return f"""
+        proxy_buffering off;
+        proxy_buffer_size {response};
+        proxy_buffers 4 {response};
+        proxy_request_buffering {"on" if 0 < features.upload < MAX_BUFFER else "off"};
+        client_body_buffer_size {request};
+    """
+
+
+def _forwarding(features: Features) -> str:
+    headers = {
+        "Host": "$host",
+        "X-Forwarded-For": "$remote_addr",
+        "X-Forwarded-Proto": "$scheme",
+        "X-Forwarded-Host": "$host",
+        "X-Forwarded-Port": "$server_port",
+        "X-Request-Id": "$request_id",
+    }
+    if features.grpc:
+        return "grpc_pass grpc://app;" + "".join(f"grpc_set_header {name} {value};" for name, value in headers.items())
+    if features.websocket:
+        headers["Connection"] = "upgrade"
+        headers["Upgrade"] = "$http_upgrade"
+    else:
+        headers["Connection"] = '""'
+    return f"""
+        proxy_pass {"https" if features.trusted else "http"}://app;
+        proxy_http_version 1.1;
+        {"".join(f"proxy_set_header {name} {value};" for name, value in headers.items())}
+    """
 
 
 def tls_settings(certificate: Path | None) -> str:
@@ -84,14 +122,14 @@ def tls_settings(certificate: Path | None) -> str:
     return settings if certificate else ""
 
 
-def configure(sandbox: Sandbox, name: str, http: str, workers: int) -> None:
+def configure(sandbox: Sandbox, name: str, port: int, http: str, workers: int) -> None:
     # Under root the workers would become `nobody`, who cannot enter the scratch directory.
     user = "user root;" if os.geteuid() == 0 else ""
     spools = " ".join(f"{kind}_temp_path spool;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
     text = f"""
         {user}
         daemon off;
-        pid {name}.pid;
+        pid {name}-{port}.pid;
         error_log stderr crit;
         worker_processes {workers};
         events {{ worker_connections 2048; }}
@@ -104,10 +142,10 @@ def configure(sandbox: Sandbox, name: str, http: str, workers: int) -> None:
             {http}
         }}
     """
-    sandbox.write(f"{name}.conf", text)
+    sandbox.write(f"{name}-{port}.conf", text)
 
 
 def start(sandbox: Sandbox, name: str, port: int, cores: Sequence[int]) -> Child:
-    child = sandbox.start(name, ["nginx", "-e", "stderr", "-p", sandbox.directory, "-c", f"{name}.conf"], cores)
+    child = sandbox.start(name, ["nginx", "-e", "stderr", "-p", sandbox.directory, "-c", f"{name}-{port}.conf"], cores)
     child.wait_until(lambda: accepts(port))
     return child

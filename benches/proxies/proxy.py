@@ -1,12 +1,12 @@
 """Starts any of the proxies in front of one origin, on the proxy's core."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from benches.harness import machine
 from benches.harness.sandbox import LOOPBACK, BenchError, Child, Sandbox
-from benches.options import HAPROXY, NGINX, RELAY, Options
+from benches.options import BASELINE, HAPROXY, NGINX, RELAY, Options
 from benches.proxies import berthgate, haproxy, nginx
 from benches.proxies.features import PLAIN, Features
 
@@ -26,8 +26,17 @@ class Proxy:
             raise self.child.error(f"failed: {error}") from error
 
 
-def start_proxy(sandbox: Sandbox, name: str, options: Options, origin_port: int, features: Features = PLAIN) -> Proxy:
-    port, origin, cores = sandbox.port(), f"{LOOPBACK}:{origin_port}", machine.proxy_cores()
+def start_proxy(
+    sandbox: Sandbox,
+    name: str,
+    options: Options,
+    origin_port: int,
+    features: Features = PLAIN,
+    cores: Sequence[int] = (),
+) -> Proxy:
+    port = sandbox.port()
+    origin = f"{LOOPBACK}:{origin_port}"
+    cores = cores or machine.proxy_cores()
     if name == NGINX:
         child = nginx.start_proxy(sandbox, port, [origin], cores, features)
     elif name == HAPROXY:
@@ -35,6 +44,7 @@ def start_proxy(sandbox: Sandbox, name: str, options: Options, origin_port: int,
     elif name == RELAY:
         child = haproxy.start_relay(sandbox, port, origin, cores)
     else:
-        assert options.binary
-        child = berthgate.start(sandbox, name, options.binary, port, {"servers": [origin]}, cores, features)
+        binary = options.baseline if name == BASELINE else options.binary
+        assert binary
+        child = berthgate.start(sandbox, name, binary, port, {"servers": [origin]}, cores, features)
     return Proxy(name, port, child)

@@ -1,7 +1,7 @@
 """The CPU scenario: what a request costs each proxy, when all do the same work."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from benches.backends import origin
@@ -10,11 +10,12 @@ from benches.harness.sandbox import Sandbox, open_sandbox
 from benches.load import reconnect
 from benches.load.generators import Load
 from benches.load.http1 import HOST
-from benches.options import BERTHGATE, NGINX, NO_EXPRESS, PEERS, RELAY, Options
+from benches.load.traffic import JSON_AS_GZIP
+from benches.options import BASELINE, BERTHGATE, NGINX, NO_EXPRESS, PEERS, RELAY, Options
 from benches.proxies import checks
 from benches.proxies.features import Features
 from benches.proxies.proxy import Proxy, start_proxy
-from benches.report import chart, markdown
+from benches.report import markdown
 from benches.report.markdown import Target
 from benches.scenarios import rounds
 from benches.scenarios.rounds import Rounds
@@ -22,6 +23,14 @@ from benches.scenarios.workloads import BASIC, WORKLOADS, Client, Workload
 
 MAX_CPU_TO_RELAY = 1.15
 MAX_NO_EXPRESS_CPU_TO_NGINX = 2.0
+MAX_GZIP_SIZE_TO_NGINX = 1.03
+
+
+@dataclass(frozen=True)
+class Result:
+    rounds: Rounds
+    # The size of each proxy's output, if the workload has it compress.
+    gzip_bytes: Mapping[str, int]
 
 
 def run(options: Options) -> list[Target]:
@@ -31,84 +40,126 @@ def run(options: Options) -> list[Target]:
             with open_sandbox() as sandbox:
                 results[key] = _compare(sandbox, options, WORKLOADS[key], names)
     _report(results)
-    if options.chart:
-        rows = [
-            (WORKLOADS[key], ratio) for key, measured in results.items() if (ratio := measured.ratio(BERTHGATE, PEERS))
-        ]
-        options.chart.write_text(chart.render(rows))
     return _targets(results)
 
 
-def _compare(sandbox: Sandbox, options: Options, workload: Workload, names: list[str]) -> Rounds:
-    certificate = tls.make_certificate(sandbox, HOST)
-    shown, trusted = (certificate if wanted else None for wanted in (workload.tls, workload.tls_origin))
-    backend = origin.start(sandbox, [workload.download], trusted).port
-    load = Load(sandbox, workload.download, workload.upload, workload.connections, tls.client(shown) if shown else None)
+def _compare(sandbox: Sandbox, options: Options, workload: Workload, names: list[str]) -> Result:
+    features = _features(sandbox, workload)
+    if features.websocket:
+        backend = origin.start_websocket_echo(sandbox).port
+    else:
+        backend = origin.start(sandbox, [workload.traffic, JSON_AS_GZIP], features.trusted, h2c=features.grpc).port
+    context = tls.client(features.certificate) if features.certificate else None
+    load = Load(sandbox, workload.traffic, workload.connections, context)
     logs = {name: sandbox.directory / f"{name}.access" for name in names if workload.log}
     started = {}
     for name in names:
-        features = Features(shown, trusted, logs.get(name), workload.download, workload.upload)
-        if trusted:
+        if features.trusted:
             _check_verification(name, options, backend, features)
-        proxy = start_proxy(sandbox, name, options, backend, features)
+        proxy = start_proxy(sandbox, name, options, backend, replace(features, access_log=logs.get(name)))
         with proxy.error_context():
-            if name != RELAY:
-                checks.forwards(proxy.port, load.tls, workload.tls_origin)
-            if shown:
-                checks.agrees_on_group(sandbox, proxy.port)
-            load.warm_up(proxy.port)
+            _check_and_warm_up(proxy, workload, load)
         if name in logs:
             logs[name].write_bytes(b"")
         started[name] = proxy
 
-    measured = _take(workload, load, started, options)
+    measured = _measure(workload, load, started, options)
     for name, log in logs.items():
         with started[name].error_context():
-            checks.logged(log, sum(measured.values(name, "requests")))
-    return measured
+            checks.logged([log], sum(measured.values(name, "requests")))
+    sizes = {name: len(load.once(proxy.port).body) for name, proxy in started.items() if workload.traffic.gzip}
+    return Result(measured, sizes)
+
+
+def _features(sandbox: Sandbox, workload: Workload) -> Features:
+    certificate = tls.make_certificate(sandbox, HOST)
+    return Features(
+        certificate=certificate if workload.tls else None,
+        trusted=certificate if workload.tls_origin else None,
+        grpc=workload.client == Client.GRPC,
+        websocket=workload.client == Client.WEBSOCKET,
+        compress=workload.compress,
+        download=len(workload.traffic.answer),
+        upload=len(workload.traffic.request.body),
+    )
 
 
 def _check_verification(name: str, options: Options, backend: int, features: Features) -> None:
     with open_sandbox() as sandbox:
-        proxy = start_proxy(
-            sandbox, name, options, backend, replace(features, trusted=tls.make_certificate(sandbox, HOST))
-        )
+        other = tls.make_certificate(sandbox, HOST)
+        proxy = start_proxy(sandbox, name, options, backend, replace(features, trusted=other))
         with proxy.error_context():
             checks.refuses_origin(proxy.port)
 
 
-def _take(workload: Workload, load: Load, started: Mapping[str, Proxy], options: Options) -> Rounds:
+def _check_and_warm_up(proxy: Proxy, workload: Workload, load: Load) -> None:
+    if workload.client == Client.WEBSOCKET:
+        # The origin checks the forwarding headers, and the client checks each echo.
+        checks.matches_host(proxy.port)
+        load.websocket(proxy.port, 1)
+        return
+    if proxy.name != RELAY:
+        checks.forwards(proxy.port, load.tls, workload.tls_origin)
+    if workload.tls:
+        checks.agrees_on_group(load.sandbox, proxy.port)
+    if workload.compress:
+        # An image comes through unchanged with compression off as well, so this shows that it is on.
+        replace(load, traffic=JSON_AS_GZIP).once(proxy.port)
+    if workload.client == Client.GRPC:
+        checks.relays_grpc(load, proxy.port)
+    if workload.client in (Client.HTTP2, Client.GRPC):
+        load.h2load(proxy.port, 1)
+    else:
+        load.warm_up(proxy.port)
+
+
+def _measure(workload: Workload, load: Load, started: Mapping[str, Proxy], options: Options) -> Rounds:
     if workload.client == Client.RECONNECTING:
-        cases = {name: (proxy, partial(reconnect.run, load, proxy.port)) for name, proxy in started.items()}
+        cases = {name: ([proxy], partial(reconnect.run, load, proxy.port)) for name, proxy in started.items()}
         return rounds.in_sequence(workload.title, cases, options.rounds)
-    tool = load.h2load if workload.client == Client.HTTP2 else load.wrk
-    sliced = {name: (proxy, partial(tool, proxy.port)) for name, proxy in started.items()}
+    generator = {
+        Client.KEEP_ALIVE: Load.wrk,
+        Client.HTTP2: Load.h2load,
+        Client.GRPC: Load.h2load,
+        Client.WEBSOCKET: Load.websocket,
+    }[workload.client]
+    sliced = {name: ([proxy], partial(generator, load, proxy.port)) for name, proxy in started.items()}
     return rounds.interleaved(workload.title, sliced, options.rounds, options.seconds)
 
 
-def _report(results: Mapping[str, Rounds]) -> None:
-    markdown.section("CPU a request", "The relay is HAProxy in TCP mode. Memory is resident, right after the load.")
+def _peers(workload: Workload) -> tuple[str, ...]:
+    """HAProxy's gzip is another trade: it is much faster, and its output is much larger."""
+    return (NGINX,) if workload.traffic.gzip else PEERS
+
+
+def _report(results: Mapping[str, Result]) -> None:
     rows = [
         [
             "" if position else WORKLOADS[key].title,
             name,
-            f"{measured.median(name, 'cpu_us'):,.1f}",
-            "" if name in PEERS else str(measured.ratio(name, PEERS) or ""),
-            f"{measured.median(name, 'per_second'):,.0f}",
-            f"{measured.median(name, 'rss_mib'):.1f}",
+            f"{result.rounds.median(name, 'cpu_us'):,.1f}",
+            "" if name in PEERS else str(result.rounds.ratio(name, _peers(WORKLOADS[key])) or ""),
+            str(result.rounds.ratio(name, [BASELINE]) or "") if name == BERTHGATE else "",
+            f"{result.rounds.median(name, 'per_second'):,.0f}",
+            f"{result.rounds.median(name, 'per_second') * result.rounds.median(name, 'cpu_us') / 1e6:.0%}",
+            str(result.gzip_bytes.get(name, "")),
         ]
-        for key, measured in results.items()
-        for position, name in enumerate(measured.samples)
+        for key, result in results.items()
+        for position, name in enumerate(result.rounds.samples)
     ]
-    header = ["workload", "proxy", "CPU, µs", "ratio to the better peer", "requests a second", "memory, MiB"]
+    header = ["workload", "proxy", "CPU, µs", "to the better peer", "to the baseline", "a second", "busy", "gzip bytes"]
     markdown.table(header, rows)
 
 
-def _targets(results: Mapping[str, Rounds]) -> list[Target]:
+def _targets(results: Mapping[str, Result]) -> list[Target]:
     targets = []
-    for key, measured in results.items():
-        title = WORKLOADS[key].title
-        wanted = [(f"{title}: CPU to the better peer's", measured.ratio(BERTHGATE, PEERS), WORKLOADS[key].max_ratio)]
+    for key, result in results.items():
+        workload = WORKLOADS[key]
+        title = workload.title
+        measured = result.rounds
+        wanted = [
+            (f"{title}: CPU to the better peer's", measured.ratio(BERTHGATE, _peers(workload)), workload.max_ratio)
+        ]
         if key == BASIC:
             wanted += [
                 (f"{title}: CPU to the relay's", measured.ratio(BERTHGATE, [RELAY]), MAX_CPU_TO_RELAY),
@@ -119,4 +170,7 @@ def _targets(results: Mapping[str, Rounds]) -> list[Target]:
                 ),
             ]
         targets += [Target.at_most(what, ratio.median, limit) for what, ratio, limit in wanted if ratio]
+        if {BERTHGATE, NGINX} <= result.gzip_bytes.keys():
+            size = result.gzip_bytes[BERTHGATE] / result.gzip_bytes[NGINX]
+            targets.append(Target.at_most(f"{title}: size to nginx's", size, MAX_GZIP_SIZE_TO_NGINX))
     return targets

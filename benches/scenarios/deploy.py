@@ -10,7 +10,7 @@ from benches.backends.service import LAG_SECONDS, ROLL_SECONDS, ROLLS, TASKS, Se
 from benches.harness.sandbox import BenchError, Child, Sandbox, open_sandbox
 from benches.load.http1 import is_ok
 from benches.load.paced import CONNECTIONS, PacedClients
-from benches.options import GRACEFUL, HAPROXY, KILL, NGINX, PEERS, Options
+from benches.options import BASELINE, GRACEFUL, HAPROXY, KILL, NGINX, PEERS, Options
 from benches.proxies import berthgate, haproxy, nginx
 from benches.report import markdown
 from benches.report.markdown import Target
@@ -86,10 +86,11 @@ def _start(
         """
         return haproxy.start(sandbox, port, backend), lambda: None
 
-    assert options.binary
+    binary = options.baseline if name == BASELINE else options.binary
+    assert binary
     upstream = {"dns": dns.NAME, "port": service.port}
     return berthgate.start(
-        sandbox, name, options.binary, port, upstream, extra={"resolvers": [service.dns.server]}
+        sandbox, name, binary, port, upstream, extra={"resolvers": [service.dns.server]}
     ), lambda: None
 
 

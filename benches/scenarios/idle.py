@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from benches.backends import origin
 from benches.harness.sandbox import BenchError, open_sandbox
 from benches.harness.usage import Usage
-from benches.load.http1 import HOST, connect, exchange, request
+from benches.load.http1 import HOST, Request, connect, exchange
 from benches.options import BERTHGATE, Options
 from benches.proxies import checks
 from benches.proxies.features import KIB
@@ -39,12 +39,12 @@ def run(options: Options) -> list[Target]:
 def _measure(name: str, options: Options) -> tuple[float, float]:
     """Takes a new process, since one that has carried load has freed memory to hide the connections in."""
     with open_sandbox() as sandbox, ExitStack() as held:
-        backend = origin.start(sandbox, [KIB])
+        backend = origin.start(sandbox)
         proxy = start_proxy(sandbox, name, options, backend.port)
 
         def hold(host: str, status: int) -> None:
             connection = held.enter_context(connect(proxy.port, None))
-            if exchange(connection, request("GET", f"/{KIB}", host=host)).status != status:
+            if exchange(connection, Request(f"/{KIB}", host=host).encode()).status != status:
                 raise BenchError(f"it did not answer {status}")
 
         with proxy.error_context():

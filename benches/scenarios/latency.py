@@ -8,7 +8,6 @@ from benches.harness.sandbox import open_sandbox
 from benches.load.generators import Load
 from benches.options import BERTHGATE, NGINX, PEERS, Options
 from benches.proxies import checks
-from benches.proxies.features import KIB
 from benches.proxies.proxy import start_proxy
 from benches.report import markdown
 from benches.report.markdown import Target
@@ -21,7 +20,7 @@ ROUNDS_FACTOR = 5
 
 def run(options: Options) -> list[Target]:
     with open_sandbox() as sandbox:
-        backend, load = origin.start(sandbox, [KIB]).port, Load(sandbox)
+        backend, load = origin.start(sandbox).port, Load(sandbox)
         started = {name: start_proxy(sandbox, name, options, backend) for name in {NGINX, *options.contenders}}
         for proxy in started.values():
             with proxy.error_context():
@@ -32,7 +31,7 @@ def run(options: Options) -> list[Target]:
             runs = [load.oha(started[NGINX].port, options.seconds) for _ in range(TOP_RATE_RUNS)]
         rate = round(median(run.requests / run.seconds for run in runs) / 2)
         cases = {
-            name: (started[name], partial(load.oha, started[name].port, options.seconds, rate))
+            name: ([started[name]], partial(load.oha, started[name].port, options.seconds, rate))
             for name in options.contenders
         }
         measured = rounds.in_sequence("Latency", cases, options.rounds * ROUNDS_FACTOR)

@@ -39,7 +39,7 @@ USER = {"sub": "7d0c6f0e-52b1-4a8e-9c3d-1f4b8a6e2d95", "email": "ada@example.com
 
 def run(options: Options) -> list[Target]:
     with open_sandbox() as sandbox, _provider(sandbox) as issuer:
-        backend = origin.start(sandbox, [SIZE]).port
+        backend = origin.start(sandbox).port
         oidc = {"issuer": issuer, "client_id": CLIENT_ID, "session_secret": [secrets.token_hex(32)]}
         login = {"auth": {"staff": {"oidc": oidc}}, "defaults": {"auth": "staff"}}
         unguarded, sent_cookie = (_start(sandbox, name, options, backend, {}) for name in ("open", "cookie"))
@@ -48,12 +48,13 @@ def run(options: Options) -> list[Target]:
             raise guarded.child.error("does not ask for a login")
         plain = Load(sandbox)
         session = _log_in(guarded)
-        cookie = replace(plain, cookie=f"{plain.cookie}; {session}")
+        with_session = plain.traffic.request.with_headers({"Cookie": f"{BROWSER_HEADERS['Cookie']}; {session}"})
+        cookie = Load(sandbox, replace(plain.traffic, request=with_session))
         loads = {OPEN: (unguarded, plain), SAME_COOKIE: (sent_cookie, cookie), LOGGED_IN: (guarded, cookie)}
         for proxy, load in loads.values():
             with proxy.error_context():
                 load.warm_up(proxy.port)
-        cases = {name: (proxy, partial(load.wrk, proxy.port)) for name, (proxy, load) in loads.items()}
+        cases = {name: ([proxy], partial(load.wrk, proxy.port)) for name, (proxy, load) in loads.items()}
         return _report(len(session), rounds.interleaved("Login", cases, options.rounds, options.seconds))
 
 

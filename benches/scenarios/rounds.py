@@ -16,9 +16,10 @@ from benches.report.markdown import progress
 # Closing connections and writing the last log lines are part of the cost.
 SETTLE_SECONDS = 0.05
 
-Case = tuple[Proxy, Callable[[], Totals]]
+# The proxies whose CPU is counted, and the load on them.
+Case = tuple[Sequence[Proxy], Callable[[], Totals]]
 # Its load runs for so many seconds, in the slices that it is given.
-SlicedCase = tuple[Proxy, Callable[[int, TimeSlicer], Totals]]
+SlicedCase = tuple[Sequence[Proxy], Callable[[int, TimeSlicer], Totals]]
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,8 @@ def interleaved(label: str, cases: Mapping[str, SlicedCase], rounds: int, second
     slicer = TimeSlicer()
 
     def turn(name: str) -> Sample:
-        proxy, load = cases[name]
-        sample = _measure(proxy, partial(load, seconds * len(cases), slicer))
+        proxies, load = cases[name]
+        sample = _measure(proxies, partial(load, seconds * len(cases), slicer))
         return replace(sample, per_second=sample.per_second * len(cases))
 
     with ThreadPoolExecutor(len(cases)) as pool:
@@ -94,9 +95,9 @@ def _repeat(label: str, names: list[str], rounds: int, measure: Callable[[list[s
     return Rounds(samples)
 
 
-def _measure(proxy: Proxy, load: Callable[[], Totals]) -> Sample:
-    usage = Usage(proxy.child.process.pid)
-    with proxy.error_context():
+def _measure(proxies: Sequence[Proxy], load: Callable[[], Totals]) -> Sample:
+    usage = Usage(*(proxy.child.process.pid for proxy in proxies))
+    with proxies[0].error_context():
         before = usage.threads()
         totals = load()
         time.sleep(SETTLE_SECONDS)

@@ -4,7 +4,7 @@ import time
 from functools import partial
 
 from benches.ecs import cluster
-from benches.ecs.fleet import LOADED_HOSTS, Fleet, Replica
+from benches.ecs.fleet import LOADED_HOSTS, LOADED_TRAFFIC, Fleet, Replica
 from benches.harness import machine
 from benches.harness.usage import Usage
 from benches.load.generators import Load
@@ -50,14 +50,17 @@ def _compare(options: Options, fleet: Fleet) -> Rounds:
     child = berthgate.start(
         sandbox, "one", options.binary, port, {"servers": servers}, machine.proxy_cores(), extra=routes
     )
-    load, pair = Load(sandbox, hosts=LOADED_HOSTS), {ONE_ROUTE: Proxy(ONE_ROUTE, port, child), LARGE: fleet.replicas[0]}
+    load, pair = (
+        Load(sandbox, LOADED_TRAFFIC, hosts=LOADED_HOSTS),
+        {ONE_ROUTE: Proxy(ONE_ROUTE, port, child), LARGE: fleet.replicas[0]},
+    )
     for proxy in pair.values():
         with proxy.error_context():
             load.warm_up(proxy.port)
     counted = sum(series.startswith("berthgate_requests_total{") for series in fleet.replicas[0].metrics())
     if counted < cluster.LOADED:
         raise fleet.replicas[0].child.error(f"served only {counted} of its routes")
-    cases = {name: (proxy, partial(load.wrk, proxy.port)) for name, proxy in pair.items()}
+    cases = {name: ([proxy], partial(load.wrk, proxy.port)) for name, proxy in pair.items()}
     measured = rounds.interleaved("Scale", cases, options.rounds * ROUNDS_FACTOR, options.seconds)
     child.kill()
     return measured

@@ -6,9 +6,9 @@ from benches.backends import origin
 from benches.harness.sandbox import BenchError, open_sandbox
 from benches.harness.usage import Usage
 from benches.load.generators import Load
-from benches.load.http1 import connect, content_length, read_head, request
+from benches.load.http1 import Request, connect, content_length, read_head
 from benches.options import BERTHGATE, Options
-from benches.proxies.features import KIB, MIB
+from benches.proxies.features import MIB
 from benches.proxies.proxy import start_proxy
 from benches.report import markdown
 from benches.report.markdown import Target
@@ -22,7 +22,9 @@ MAX_ADDED_MIB = 2
 
 def run(options: Options) -> list[Target]:
     with open_sandbox() as sandbox:
-        proxy = start_proxy(sandbox, BERTHGATE, options, origin.start(sandbox, [KIB, BODY]).port)
+        with origin.file_for(sandbox, f"/{BODY}").open("wb") as sparse:
+            sparse.truncate(BODY)
+        proxy = start_proxy(sandbox, BERTHGATE, options, origin.start(sandbox).port)
         with proxy.error_context():
             Load(sandbox).once(proxy.port)
             usage = Usage(proxy.child.process.pid)
@@ -40,7 +42,7 @@ def _read(port: int, usage: Usage) -> list[float]:
     """Returns the memory before each step."""
     memory, buffer = [], bytearray(STEP)
     with connect(port, None) as connection, connection.makefile("rb") as stream:
-        connection.sendall(request("GET", f"/{BODY}"))
+        connection.sendall(Request(f"/{BODY}").encode())
         if content_length(head := read_head(stream)) != BODY:
             raise BenchError(f"it answered\n{head.decode()}")
         time.sleep(STALL_SECONDS)
