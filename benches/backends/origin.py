@@ -41,6 +41,7 @@ def start(
         open_file_cache max=16;
         open_file_cache_errors on;
         types {{ application/json json; image/png png; }}
+        default_type application/octet-stream;
         server {{
             listen {LOOPBACK}:{port} {" ".join(option for option, wanted in listen_options if wanted)};
             root www;
