@@ -1,4 +1,4 @@
-"""The origins of the timed scenarios, on the load's cores: nginx, and for WebSockets an echo server."""
+"""The origins of the timed scenarios, on the load's cores: nginx, nghttpd for gRPC, and a WebSocket echo server."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benches.harness import machine
 from benches.harness.sandbox import LOOPBACK, Child, Sandbox, accepts, python_module
-from benches.load.traffic import SMALL_GET, Traffic
+from benches.load.traffic import GRPC_CALL, SMALL_GET, Traffic
 from benches.proxies import nginx
 from benches.proxies.features import FORWARDED
 
@@ -51,25 +51,32 @@ def start(
             }}
             location = /echo {{ return 200 "$connection_requests|$ssl_cipher|{echoed}"; }}
             # Most handlers answer before the body is in. `mirror` makes nginx read all of it first.
-            location ~ ^/(upload$|bench\\.) {{
+            location = /upload {{
                 client_body_buffer_size {_body_buffer(served)};
                 mirror /discard;
                 error_page 404 = /answers$uri/$content_length;
             }}
             location = /discard {{ return 204; }}
             location /answers/ {{ internal; }}
-            location /answers/bench. {{
-                internal;
-                default_type application/grpc;
-                add_trailer grpc-status 0;
-                # A gRPC server sends no length, and this filter removes it.
-                ssi on;
-                ssi_types application/grpc;
-            }}
         }}
     """
     nginx.configure(sandbox, "origin", port, http, workers=len(cores) or max(1, len(machine.load_cores()) // 2))
     return Origin(port, nginx.start(sandbox, "origin", port, cores or machine.load_cores()))
+
+
+def start_grpc(sandbox: Sandbox) -> Origin:
+    """Answers `GRPC_CALL` as a gRPC server does: after the whole request, and with no length but with trailers.
+
+    nginx could do that too, but it writes each frame by itself and would leave the proxy idle.
+    """
+    file_for(sandbox, GRPC_CALL.request.path).write_bytes(GRPC_CALL.answer)
+    types = sandbox.write("mime.types", "application/grpc grpc\n")
+    port = sandbox.port()
+    command = ["nghttpd", "--no-tls", f"--address={LOOPBACK}", "--htdocs=www", f"--mime-types-file={types}"]
+    command += ["--no-content-length", "--trailer=grpc-status: 0", "--connection-window-bits=24", str(port)]
+    child = sandbox.start("origin", command, machine.load_cores())
+    child.wait_until(lambda: accepts(port))
+    return Origin(port, child)
 
 
 def start_websocket_echo(sandbox: Sandbox) -> Origin:

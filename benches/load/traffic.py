@@ -87,6 +87,7 @@ SMALL_GET = download(KIB)
 SMALL_POST = Traffic(Request("/upload", b"x" * KIB), bytes(KIB))
 CHUNKED_POST = Traffic(Request("/upload", b"x" * KIB, chunked=True), bytes(KIB))
 LARGE_POST = Traffic(Request("/upload", b"x" * MIB), b"ok")
-GRPC_CALL = Traffic(Request("/bench.Echo/Say", _grpc_message(), headers=GRPC_HEADERS), _grpc_message())
+# The origin takes the content type from the end of the path.
+GRPC_CALL = Traffic(Request("/bench.Echo/Say.grpc", _grpc_message(), headers=GRPC_HEADERS), _grpc_message())
 IMAGE = Traffic(Request("/logo.png"), b"\x89PNG\r\n\x1a\n" + random.Random(1).randbytes(KIB - 8))
 JSON_AS_GZIP = Traffic(Request("/orders.json").with_headers({"Accept-Encoding": "gzip"}), _orders(20_000), gzip=True)

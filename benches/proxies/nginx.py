@@ -10,6 +10,8 @@ from benches.load.http1 import HOST
 from benches.proxies.features import COMPRESSED_TYPES, KIB, PLAIN, Features
 
 MAX_BUFFER = 256 * KIB
+# Up to this size, nginx is fastest with buffering on, which sends a body in one write with its head.
+SMALL_BODY = 32 * KIB
 GZIP_LEVEL = 4
 LOG_FORMAT = (
     '{"time":"$time_iso8601","client":"$remote_addr","method":"$request_method","host":"$host","path":"$uri",'
@@ -37,6 +39,7 @@ def configure_proxy(sandbox: Sandbox, port: int, servers: Iterable[str], feature
         gzip on;
         gzip_comp_level {GZIP_LEVEL};
         gzip_min_length 256;
+        gzip_buffers 4 32k;
         gzip_vary on;
         gzip_types {COMPRESSED_TYPES};
     """
@@ -78,12 +81,12 @@ def _buffers(features: Features) -> str:
     """Up to the limit, a body fits one read and one write. No body ever goes to disk."""
     response = min(features.download + 3 * KIB, MAX_BUFFER)
     request = min(features.upload + 3 * KIB, MAX_BUFFER)
-    # A small body is cheapest when nginx waits for all of it, and sends it in one write with the head.
     return f"""
-        proxy_buffering off;
+        proxy_buffering {"on" if features.download <= SMALL_BODY else "off"};
+        proxy_max_temp_file_size 0;
         proxy_buffer_size {response};
         proxy_buffers 4 {response};
-        proxy_request_buffering {"on" if 0 < features.upload < MAX_BUFFER else "off"};
+        proxy_request_buffering {"on" if features.upload <= SMALL_BODY else "off"};
         client_body_buffer_size {request};
     """
 

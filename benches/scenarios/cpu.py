@@ -10,7 +10,7 @@ from benches.harness.sandbox import Sandbox, open_sandbox
 from benches.load import reconnect
 from benches.load.generators import Load
 from benches.load.http1 import HOST
-from benches.load.traffic import JSON_AS_GZIP
+from benches.load.traffic import JSON_AS_GZIP, SMALL_POST
 from benches.options import BASELINE, BERTHGATE, NGINX, NO_EXPRESS, PEERS, RELAY, Options
 from benches.proxies import checks
 from benches.proxies.features import Features
@@ -47,8 +47,10 @@ def _compare(sandbox: Sandbox, options: Options, workload: Workload, names: list
     features = _features(sandbox, workload)
     if features.websocket:
         backend = origin.start_websocket_echo(sandbox).port
+    elif features.grpc:
+        backend = origin.start_grpc(sandbox).port
     else:
-        backend = origin.start(sandbox, [workload.traffic, JSON_AS_GZIP], features.trusted, h2c=features.grpc).port
+        backend = origin.start(sandbox, [workload.traffic, JSON_AS_GZIP], features.trusted).port
     context = tls.client(features.certificate) if features.certificate else None
     load = Load(sandbox, workload.traffic, workload.connections, context)
     logs = {name: sandbox.directory / f"{name}.access" for name in names if workload.log}
@@ -56,6 +58,8 @@ def _compare(sandbox: Sandbox, options: Options, workload: Workload, names: list
     for name in names:
         if features.trusted:
             _check_verification(name, options, backend, features)
+        if features.grpc:
+            _check_h2c(name, options, load, features)
         proxy = start_proxy(sandbox, name, options, backend, replace(features, access_log=logs.get(name)))
         with proxy.error_context():
             _check_and_warm_up(proxy, workload, load)
@@ -92,21 +96,30 @@ def _check_verification(name: str, options: Options, backend: int, features: Fea
             checks.refuses_origin(proxy.port)
 
 
+def _check_h2c(name: str, options: Options, load: Load, features: Features) -> None:
+    """The gRPC origin cannot tell what it received, so the same configuration is tried with an origin that can."""
+    with open_sandbox() as sandbox:
+        proxy = start_proxy(sandbox, name, options, origin.start(sandbox, [SMALL_POST], h2c=True).port, features)
+        with proxy.error_context():
+            checks.forwards(proxy.port, load.tls)
+            replace(load, traffic=SMALL_POST).once(proxy.port)
+
+
 def _check_and_warm_up(proxy: Proxy, workload: Workload, load: Load) -> None:
     if workload.client == Client.WEBSOCKET:
         # The origin checks the forwarding headers, and the client checks each echo.
         checks.matches_host(proxy.port)
         load.websocket(proxy.port, 1)
         return
-    if proxy.name != RELAY:
+    if workload.client == Client.GRPC:
+        checks.relays_grpc(load, proxy.port)
+    elif proxy.name != RELAY:
         checks.forwards(proxy.port, load.tls, workload.tls_origin)
     if workload.tls:
         checks.agrees_on_group(load.sandbox, proxy.port)
     if workload.compress:
         # An image comes through unchanged with compression off as well, so this shows that it is on.
         replace(load, traffic=JSON_AS_GZIP).once(proxy.port)
-    if workload.client == Client.GRPC:
-        checks.relays_grpc(load, proxy.port)
     if workload.client in (Client.HTTP2, Client.GRPC):
         load.h2load(proxy.port, 1)
     else:
