@@ -10,6 +10,9 @@ from benches.load.traffic import GRPC_CALL, SMALL_GET, Traffic
 from benches.proxies import nginx
 from benches.proxies.features import FORWARDED
 
+# A connection costs more if its two ends are on different cores. Renewing them evens that chance out.
+REQUESTS_A_CONNECTION = 200
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -45,6 +48,7 @@ def start(
         server {{
             listen {LOOPBACK}:{port} {" ".join(option for option, wanted in listen_options if wanted)};
             root www;
+            {f"keepalive_requests {REQUESTS_A_CONNECTION};" if cores else ""}
             location / {{
                 sendfile on;
                 tcp_nopush on;

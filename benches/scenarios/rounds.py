@@ -38,6 +38,11 @@ class Ratio:
     lowest: float
     highest: float
 
+    @staticmethod
+    def of(values: Sequence[float], others: Sequence[float]) -> "Ratio":
+        ratios = [value / other for value, other in zip(values, others, strict=True)]
+        return Ratio(median(ratios), min(ratios), max(ratios))
+
     def __str__(self) -> str:
         return f"{self.median:.2f} ({self.lowest:.2f} to {self.highest:.2f})"
 
@@ -57,12 +62,8 @@ class Rounds:
         if not {case, *others} <= self.samples.keys():
             return None
         # Taking the lower value of each round instead would credit two equal peers with their noise.
-        each = [
-            [own / theirs for own, theirs in zip(self.values(case, field), self.values(other, field), strict=True)]
-            for other in others
-        ]
-        ratios = max(each, key=median)
-        return Ratio(median(ratios), min(ratios), max(ratios))
+        ratios = [Ratio.of(self.values(case, field), self.values(other, field)) for other in others]
+        return max(ratios, key=lambda ratio: ratio.median)
 
 
 def in_sequence(label: str, cases: Mapping[str, Case], rounds: int) -> Rounds:

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from statistics import fmean, median
 
 from benches.backends import origin
 from benches.harness import machine
@@ -17,16 +18,17 @@ from benches.harness.sandbox import Child, Sandbox, open_sandbox
 from benches.harness.time_slicer import TimeSlicer
 from benches.harness.usage import Usage
 from benches.load.generators import Load, Totals, finish
-from benches.options import BERTHGATE, NGINX, PEERS, Options
+from benches.options import BERTHGATE, NGINX, Options
 from benches.proxies import checks
 from benches.proxies.features import Features
 from benches.proxies.proxy import Proxy, start_proxy
 from benches.report import markdown
 from benches.report.markdown import Target
 from benches.scenarios import rounds
-from benches.scenarios.rounds import Rounds
+from benches.scenarios.rounds import Ratio, Rounds
 
-ONE_WORKER = "one worker"
+ON_FIRST_CORE = "one worker on the first core"
+ON_SECOND_CORE = "one worker on the second core"
 TWO_WORKERS = "two workers"
 TWO_PROCESSES = "two processes"
 CONNECTIONS_A_WORKER = 32
@@ -46,19 +48,17 @@ class Arrangement:
 
 
 def run(options: Options) -> list[Target]:
-    # Ratios are taken within a group, so the groups need not share their rounds.
-    groups = [[name] for name in options.contenders if name in PEERS]
-    groups.append([name for name in options.contenders if name not in PEERS])
-    samples: dict[str, Sequence[rounds.Sample]] = {}
-    for names in groups:
-        if names:
-            with open_sandbox() as sandbox:
-                samples.update(Comparison(sandbox, options).measure(names).samples)
-    return _report(Rounds(samples))
+    results = {}
+    # Each proxy is compared only with itself, so they need not share their rounds.
+    for name in options.contenders:
+        with open_sandbox() as sandbox:
+            results[name] = Comparison(sandbox, options, name).measure()
+    return _report(results)
 
 
 class Comparison:
-    def __init__(self, sandbox: Sandbox, options: Options) -> None:
+    def __init__(self, sandbox: Sandbox, options: Options, name: str) -> None:
+        self._name = name
         self._sandbox = sandbox
         self._options = options
         self._cores = machine.two_cores()
@@ -66,38 +66,37 @@ class Comparison:
         self._load = Load(sandbox, connections=CONNECTIONS_A_WORKER // 2)
         self._logs: dict[int, Path] = {}
 
-    def measure(self, names: Sequence[str]) -> Rounds:
-        arrangements = {}
-        for name in names:
-            self._check_rate_limit(name)
-            for title, arrangement in self._arrange(name).items():
-                self._warm_up_and_pin(arrangement)
-                arrangements[f"{name}, {title}"] = arrangement
+    def measure(self) -> Rounds:
+        self._check_rate_limit()
+        arrangements = self._arrange()
+        for arrangement in arrangements.values():
+            self._warm_up_and_pin(arrangement)
         _pin_busiest(self._origin.child, self._cores)
         for log in self._logs.values():
             log.write_bytes(b"")
         cases = {case: (it.measured, partial(self._drive, it)) for case, it in arrangements.items()}
-        measured = rounds.interleaved("Workers", cases, self._options.rounds, self._options.seconds)
+        measured = rounds.interleaved(self._name, cases, self._options.rounds, self._options.seconds)
         for case, arrangement in arrangements.items():
             with arrangement.measured[0].error_context():
                 logs = [self._logs[proxy.port] for proxy in arrangement.measured]
                 checks.logged(logs, sum(measured.values(case, "requests")))
         return measured
 
-    def _check_rate_limit(self, name: str) -> None:
+    def _check_rate_limit(self) -> None:
         with open_sandbox() as sandbox:
-            proxy = start_proxy(sandbox, name, self._options, self._origin.port, Features(rate_limit=1, workers=2))
+            proxy = start_proxy(
+                sandbox, self._name, self._options, self._origin.port, Features(rate_limit=1, workers=2)
+            )
             with proxy.error_context():
                 checks.limits_rate(proxy.port)
 
-    def _arrange(self, name: str) -> Mapping[str, Arrangement]:
-        single = self._start(name, workers=1)
-        # An idle core would give the single worker a faster machine than the two have.
-        neighbour = self._start(NGINX, workers=1)
-        double = self._start(name, workers=2)
-        pair = [self._start(name, workers=1) for _ in self._cores]
+    def _arrange(self) -> Mapping[str, Arrangement]:
+        first, second, *pair = (self._start(self._name, workers=1) for _ in range(4))
+        double = self._start(self._name, workers=2)
+        # An idle core would give a single worker a faster machine than two have, so nginx keeps the other one busy.
         return {
-            ONE_WORKER: Arrangement([single], [neighbour, single]),
+            ON_FIRST_CORE: Arrangement([first], [first, self._start(NGINX, workers=1)]),
+            ON_SECOND_CORE: Arrangement([second], [self._start(NGINX, workers=1), second]),
             TWO_WORKERS: Arrangement([double], [double, double]),
             TWO_PROCESSES: Arrangement(pair, pair),
         }
@@ -146,18 +145,26 @@ def _pin_busiest(child: Child, cores: Sequence[int]) -> list[float]:
     return [threads[thread] for thread in busiest]
 
 
-def _report(measured: Rounds) -> list[Target]:
+def _report(results: Mapping[str, Rounds]) -> list[Target]:
     rows = []
     targets = []
-    for name in dict.fromkeys(case.partition(", ")[0] for case in measured.samples):
-        one, two, control = (f"{name}, {title}" for title in (ONE_WORKER, TWO_WORKERS, TWO_PROCESSES))
-        to_one = measured.ratio(two, [one])
-        to_control = measured.ratio(two, [control])
-        assert to_one and to_control
-        costs = [f"{measured.median(case, 'cpu_us'):.1f}" for case in (one, two, control)]
-        rows.append([name, *costs, str(to_one), str(to_control)])
+    for name, measured in results.items():
+        one = _one_worker(measured)
+        two = measured.values(TWO_WORKERS, "cpu_us")
+        control = measured.values(TWO_PROCESSES, "cpu_us")
+        to_one = Ratio.of(two, one)
+        to_control = Ratio.of(two, control)
+        rows.append([name, *(f"{median(costs):.1f}" for costs in (one, two, control)), str(to_one), str(to_control)])
         if name == BERTHGATE:
             targets.append(Target.at_most("Two workers: CPU to one worker's", to_one.median, MAX_RATIO))
             targets.append(Target.at_most("Two workers: CPU to two processes'", to_control.median, MAX_RATIO))
-    markdown.table(["proxy", ONE_WORKER, TWO_WORKERS, TWO_PROCESSES, "two to one", "two to the control"], rows)
+    header = ["Proxy", "One worker, µs", "Two workers, µs", "Two processes, µs", "Two to one", "Two to the processes"]
+    markdown.table(header, rows)
     return targets
+
+
+def _one_worker(measured: Rounds) -> list[float]:
+    """Each round's CPU for a request, over both cores. They need not be equally fast, and two workers use both."""
+    costs = zip(*(measured.values(case, "cpu_us") for case in (ON_FIRST_CORE, ON_SECOND_CORE)), strict=True)
+    requests = zip(*(measured.values(case, "requests") for case in (ON_FIRST_CORE, ON_SECOND_CORE)), strict=True)
+    return [fmean(cost, weights) for cost, weights in zip(costs, requests, strict=True)]
