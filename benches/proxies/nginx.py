@@ -81,12 +81,13 @@ def _buffers(features: Features) -> str:
     """Up to the limit, a body fits one read and one write. No body ever goes to disk."""
     response = min(features.download + 3 * KIB, MAX_BUFFER)
     request = min(features.upload + 3 * KIB, MAX_BUFFER)
+    buffering = "on" if max(features.download, features.upload) <= SMALL_BODY else "off"
     return f"""
-        proxy_buffering {"on" if features.download <= SMALL_BODY else "off"};
+        proxy_buffering {buffering};
         proxy_max_temp_file_size 0;
         proxy_buffer_size {response};
         proxy_buffers 4 {response};
-        proxy_request_buffering {"on" if features.upload <= SMALL_BODY else "off"};
+        proxy_request_buffering {buffering};
         client_body_buffer_size {request};
     """
 
