@@ -30,6 +30,10 @@ pub enum Command {
         #[arg(long, value_name = "ADDR", env = "BERTHGATE_ADMIN", default_value = "127.0.0.1:9090")]
         admin: Address,
     },
+    /// Run only the demo's stand-in for AWS, steered over standard input.
+    #[cfg(feature = "demo")]
+    #[command(hide = true)]
+    DemoAws,
     /// Validate a configuration file, without the network.
     Check {
         #[arg(short, long, value_name = "FILE", env = "BERTHGATE_CONFIG")]

@@ -67,6 +67,8 @@ async fn execute(command: Command) -> Result<ExitCode> {
             });
             instance.serve().await;
         }
+        #[cfg(feature = "demo")]
+        Command::DemoAws => crate::demo::remote::serve().await?,
         Command::Check { config } => {
             let location = &config;
             let config = offline(&config)?;

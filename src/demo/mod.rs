@@ -4,6 +4,7 @@ pub mod aws;
 mod certificate;
 mod names;
 mod on_demand;
+pub mod remote;
 mod sample;
 mod service;
 

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+use serde::Serialize;
+
 use super::wire::Refusal;
 
 /// A way for calls to go wrong.
@@ -14,6 +16,29 @@ pub enum Fault {
     AccessDenied,
     /// No answer until `Aws::heal`.
     Hang,
+}
+
+/// A default rate limit of AWS, which several calls may share.
+#[derive(Debug, Serialize)]
+pub struct Quota {
+    pub name: &'static str,
+    pub burst: f64,
+    pub per_second: f64,
+}
+
+impl Quota {
+    pub(super) fn of(call: &str) -> Option<Self> {
+        let (name, burst, per_second) = match call {
+            "ecs:ListTasks" | "ecs:DescribeTasks" | "ecs:DescribeContainerInstances" => ("tasks", 100.0, 20.0),
+            "ecs:ListServices" | "ecs:DescribeServices" => ("services", 100.0, 20.0),
+            "ecs:DescribeTaskDefinition" => ("definitions", 50.0, 20.0),
+            "ecs:RunTask" | "ecs:StopTask" => ("launches", 100.0, 40.0),
+            "ecs:UpdateService" => ("updates", 50.0, 5.0),
+            "servicediscovery:DiscoverInstances" => ("instances", 2000.0, 1000.0),
+            _ => return None,
+        };
+        Some(Self { name, burst, per_second })
+    }
 }
 
 #[derive(Default)]
@@ -34,17 +59,9 @@ impl Gate {
     /// Counts a call and takes it from its rate limit.
     pub fn admit(&mut self, call: &str) -> Result<(), Refusal> {
         *self.counts.entry(call.to_owned()).or_default() += 1;
-        let (bucket, burst, per_second) = match call {
-            "ecs:ListTasks" | "ecs:DescribeTasks" | "ecs:DescribeContainerInstances" => ("tasks", 100.0, 20.0),
-            "ecs:ListServices" | "ecs:DescribeServices" => ("services", 100.0, 20.0),
-            "ecs:DescribeTaskDefinition" => ("definitions", 50.0, 20.0),
-            "ecs:RunTask" | "ecs:StopTask" => ("launches", 100.0, 40.0),
-            "ecs:UpdateService" => ("updates", 50.0, 5.0),
-            "servicediscovery:DiscoverInstances" => ("instances", 2000.0, 1000.0),
-            _ => return Ok(()),
-        };
+        let Some(Quota { name, burst, per_second }) = Quota::of(call) else { return Ok(()) };
         let now = Instant::now();
-        let (tokens, at) = self.buckets.entry(bucket).or_insert((burst, now));
+        let (tokens, at) = self.buckets.entry(name).or_insert((burst, now));
         *tokens = burst.min(*tokens + (now - *at).as_secs_f64() * per_second);
         *at = now;
         if *tokens < 1.0 {

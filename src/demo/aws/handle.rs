@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
 use super::faults::{self, Fault, Rule};
+use super::journal::{Call, Journal};
 use super::model;
 
 /// A running stand-in. Dropping it closes the port and ends its tasks.
@@ -24,6 +25,7 @@ pub struct Aws {
 pub(super) struct Shared {
     pub(super) account: Mutex<model::Account>,
     pub(super) gate: Mutex<faults::Gate>,
+    pub(super) journal: Mutex<Option<Journal>>,
 }
 
 impl Drop for Aws {
@@ -58,6 +60,16 @@ impl Aws {
     /// How often a cluster's running tasks, or a Cloud Map service's instances, have been listed.
     pub fn polls(&self, name: &str) -> u64 {
         self.shared.account.lock().polls.get(name).copied().unwrap_or(0)
+    }
+
+    /// Starts to record calls. They pile up until they are taken.
+    pub fn record_calls(&self) {
+        *self.shared.journal.lock() = Some(Journal::begin());
+    }
+
+    /// The calls that were answered since this was last asked.
+    pub fn take_calls(&self) -> Vec<Call> {
+        self.shared.journal.lock().as_mut().map(Journal::take).unwrap_or_default()
     }
 
     /// The first calls that broke one of AWS's rules or rate limits, with the reason.

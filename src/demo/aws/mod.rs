@@ -11,6 +11,7 @@ mod ec2;
 mod ecs;
 mod faults;
 mod handle;
+mod journal;
 mod launch;
 mod logs;
 mod model;
@@ -26,9 +27,10 @@ use tokio::net::TcpListener;
 
 pub use arn::REGION;
 use arn::{ACCOUNT, arn};
-pub use faults::Fault;
+pub use faults::{Fault, Quota};
 pub use handle::Aws;
 use handle::Shared;
+pub use journal::Call;
 pub use model::{Behaviour, Container, Definition, Health, Instance, Metric, Network, Status, Stop, Task};
 
 impl Aws {

@@ -34,7 +34,12 @@ async fn handle(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Str
         }
     };
     let content_type = if matches!(service, "ec2" | "cloudwatch") { "text/xml;charset=UTF-8" } else { JSON };
-    let (status, body) = match answer(&shared, service, &action, &headers, &body).await {
+    let answer = answer(&shared, service, &action, &headers, &body).await;
+    if let Some(journal) = shared.journal.lock().as_mut() {
+        let error = answer.as_ref().err().map(|refusal| refusal.code);
+        journal.record(format!("{service}:{action}"), header(&headers, AUTHORIZATION.as_str()), &body, error);
+    }
+    let (status, body) = match answer {
         Ok(body) => (StatusCode::OK, body),
         Err(refusal) => {
             shared.gate.lock().note(&format!("{service}:{action}"), &refusal);

@@ -1,0 +1,62 @@
+//! `berthgate demo-aws`: the stand-in AWS alone, steered by another program. The scale benchmark uses it.
+//!
+//! Each line of standard input is a [`Command`] as JSON, and gets one line of JSON on standard output.
+//! The command is hidden, and no release promises to keep it.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::net::IpAddr;
+
+use anyhow::Context;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::aws::{Aws, Definition, Network, Task};
+
+/// Each stands for the method of [`Aws`] with its name.
+#[derive(Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+enum Command {
+    Endpoint,
+    AddCluster { cluster: String },
+    Define { family: String, port: u16 },
+    PutService { cluster: String, name: String, tags: BTreeMap<String, String> },
+    RemoveService { cluster: String, name: String },
+    RunTask { cluster: String, service: String, definition: String, ip: IpAddr },
+    StopTask { id: String },
+    RecordCalls,
+    TakeCalls,
+}
+
+/// Serves until standard input ends.
+pub async fn serve() -> anyhow::Result<()> {
+    let aws = Aws::start().await.context("cannot open a loopback port")?;
+    tokio::task::spawn_blocking(move || {
+        for line in std::io::stdin().lines() {
+            let command = serde_json::from_str(&line?).context("cannot read the command")?;
+            writeln!(std::io::stdout(), "{}", execute(&aws, command))?;
+        }
+        Ok(())
+    })
+    .await?
+}
+
+fn execute(aws: &Aws, command: Command) -> Value {
+    match command {
+        Command::Endpoint => return json!(aws.endpoint()),
+        Command::AddCluster { cluster } => aws.add_cluster(&cluster),
+        Command::Define { family, port } => return json!(aws.define(Definition::new(&family, Network::Awsvpc, port))),
+        Command::PutService { cluster, name, tags } => {
+            let tags: Vec<_> = tags.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect();
+            aws.put_service(&cluster, &name, &tags);
+        }
+        Command::RemoveService { cluster, name } => aws.remove_service(&cluster, &name),
+        Command::RunTask { cluster, service, definition, ip } => {
+            return json!(aws.run_task(&cluster, Task::new(&service, &definition, ip)));
+        }
+        Command::StopTask { id } => aws.stop_task(&id),
+        Command::RecordCalls => aws.record_calls(),
+        Command::TakeCalls => return json!(aws.take_calls()),
+    }
+    Value::Null
+}
