@@ -5,12 +5,10 @@ import hashlib
 import hmac
 import json
 import secrets
-import threading
 import time
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote_plus, urlencode, urlsplit
 
 from cryptography.exceptions import InvalidSignature
@@ -18,6 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature, encode_dss_signature
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+from servers import Handler, Server
 
 CLIENT = "gate"
 # HTTP Basic carries it form-encoded, which changes the last characters.
@@ -96,47 +95,6 @@ def is_signed_by(token: str, public: ec.EllipticCurvePublicKey) -> bool:
     except InvalidSignature:
         return False
     return True
-
-
-class Handler(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
-    wbufsize = -1
-    disable_nagle_algorithm = True
-
-    def do_GET(self):
-        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        answer = self.server.answer(self)
-        if answer is None:
-            self.close_connection = True
-            return
-        status, body = answer
-        self.send_response(status)
-        self.send_header("Content-Type", "text/plain" if isinstance(body, bytes) else "application/json")
-        body = body if isinstance(body, bytes) else json.dumps(body).encode()
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
-
-    do_POST = do_GET
-
-    def log_message(self, *_):
-        pass
-
-
-class Server(ThreadingHTTPServer):
-    """`answer` gives a status and a body, or None to hang up."""
-
-    request_queue_size = 64
-
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), Handler)
-        self.address = f"127.0.0.1:{self.server_port}"
-        self.url = f"http://{self.address}"
-        threading.Thread(target=self.serve_forever, args=(0.005,), daemon=True).start()
-
-    def __exit__(self, *_):
-        self.shutdown()
-        self.server_close()
 
 
 class Provider(Server):

@@ -5,10 +5,8 @@ import shutil
 import socket
 import subprocess
 import sys
-import threading
 import time
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import browser
@@ -119,30 +117,6 @@ def ministack(directory, env):
         yield f"http://127.0.0.1:{port}"
 
 
-class Echo(BaseHTTPRequestHandler):
-    def do_GET(self):
-        headers = {name.lower(): value for name, value in self.headers.items()}
-        body = json.dumps({"target": self.path, **headers}).encode()
-        self.send_response(200)
-        self.send_header("Content-Type", "text/plain")
-        self.send_header("Content-Length", str(len(body)))
-        self.send_header("Cache-Control", "no-store")
-        self.end_headers()
-        self.wfile.write(body)
-
-    def log_message(self, *_):
-        pass
-
-
-@contextmanager
-def echo_backend():
-    """Yields the address of a server that answers with the request's target and headers."""
-    with ThreadingHTTPServer(("127.0.0.1", 0), Echo) as server:
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
-        yield f"127.0.0.1:{server.server_port}"
-        server.shutdown()
-
-
 class Browser:
     def __init__(self, driver):
         self.driver = driver
@@ -174,7 +148,7 @@ class Browser:
 
     def echo(self):
         """The request for this page, as the backend got it."""
-        assert self.text.startswith('{"target"'), f"{self.url} is not the backend's page: {self.text}"
+        assert self.text.startswith('{":target"'), f"{self.url} is not the backend's page: {self.text}"
         return json.loads(self.text)
 
     def cookies(self):

@@ -11,7 +11,8 @@ from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
 import pytest
-from login_provider import ANN, CLIENT, CLIENT_SECRET, Handler, Provider, Server, present
+from login_provider import ANN, CLIENT, CLIENT_SECRET, Provider, present
+from servers import Echo
 
 APP = "http://app.corp.test"
 SESSION_SECRET = "a-session-secret-of-more-than-32-characters"
@@ -19,17 +20,6 @@ SIGNER = "arn:aws:elasticloadbalancing:us-east-1:123456789012:loadbalancer/app/f
 PAGE = {"Sec-Fetch-Mode": "navigate", "Accept": "text/html"}
 IDENTITY, ACCESS_TOKEN, DATA = (f"x-amzn-oidc-{name}" for name in ("identity", "accesstoken", "data"))
 FORGED = {"X-Amzn-Oidc-Identity": "forged", "X-AMZN-OIDC-ACCESSTOKEN": "forged", DATA: "forged"}
-
-
-class Echo(Server):
-    def __init__(self):
-        super().__init__()
-        self.targets: list[str] = []
-
-    def answer(self, request: Handler):
-        self.targets.append(target := request.requestline.split()[1])
-        headers = {name.lower(): ", ".join(request.headers.get_all(name)) for name in request.headers}
-        return 200, {":target": target, ":body": request.body.decode(), **headers}
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import urljoin
 
 import pytest
+from servers import Handler, Server
 
 SAMPLES = Path(__file__).parent.parent / "nginx"
 COMPARED_HEADERS = ("X-Frame-Options", "X-Tier", "Access-Control-Allow-Origin", "Access-Control-Allow-Methods")
@@ -31,26 +31,19 @@ class Request:
     body: bytes | None = None
 
 
-class Echo(BaseHTTPRequestHandler):
-    """Tells what it got in a header, so that HEAD can be compared too."""
+class Backend(Server):
+    """Tells what it got in a header and not in the body, so that HEAD can be compared too, and redirects `/bounce`."""
 
-    def answer(self) -> None:
-        self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        # `self.path` has its leading slashes merged.
-        target = self.requestline.split()[1]
-        seen = {name: self.headers[name] for name in ("Host", "X-Real-IP", "X-Tenant")}
+    def answer(self, request: Handler):
+        return 302 if request.target == "/bounce" else 200, b""
+
+    def extra_headers(self, request: Handler) -> dict[str, str]:
+        seen = {name: request.headers[name] for name in ("Host", "X-Real-IP", "X-Tenant")}
         seen["Host"] = seen["Host"].lower()
-        self.send_response(302 if target == "/bounce" else 200)
-        if target == "/bounce":
-            self.send_header("Location", f"http://{self.headers['Host']}/landed")
-        self.send_header("X-Seen", json.dumps({"backend": self.server.server_port, "target": target, **seen}))
-        self.send_header("Content-Length", "0")
-        self.end_headers()
-
-    do_GET = do_HEAD = do_POST = do_PATCH = do_OPTIONS = answer
-
-    def log_message(self, *_: object) -> None:
-        pass
+        headers = {"X-Seen": json.dumps({"backend": self.server_port, "target": request.target, **seen})}
+        if request.target == "/bounce":
+            headers["Location"] = f"http://{request.headers['Host']}/landed"
+        return headers
 
 
 class Names(socketserver.BaseRequestHandler):
@@ -68,10 +61,9 @@ class Names(socketserver.BaseRequestHandler):
 @contextlib.contextmanager
 def surroundings() -> Iterator[dict[str, str]]:
     """Yields the live port for each port that the samples name."""
-    servers = {port: ThreadingHTTPServer(("127.0.0.1", 0), Echo) for port in ("3001", "3002", "3003")}
+    servers = {port: Backend() for port in ("3001", "3002", "3003")}
     servers["5353"] = socketserver.UDPServer(("127.0.0.1", 0), Names)
-    for server in servers.values():
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+    threading.Thread(target=servers["5353"].serve_forever, args=(0.05,), daemon=True).start()
     try:
         yield {port: str(server.server_address[1]) for port, server in servers.items()}
     finally:

@@ -8,10 +8,8 @@ import re
 import socket
 import struct
 import subprocess
-import threading
 import time
 from fnmatch import fnmatchcase
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import deploy_cloudformation
 import deploy_terraform
@@ -21,6 +19,7 @@ import yaml
 from deploy_cloudformation import TEMPLATE, parameter_name, parameter_value
 from deploy_common import ACCOUNT, BUCKET, CERTIFICATE, REGION, REQUIRED, ROOT, TOPIC, RefusedError
 from deploy_moto import empty_account
+from servers import Echo
 
 RENDERERS = {"terraform": deploy_terraform.render, "cloudformation": deploy_cloudformation.render}
 PARAMETERS = f"arn:aws:ssm:{REGION}:{ACCOUNT}:parameter"
@@ -103,19 +102,10 @@ def configuration(deployment):
     return yaml.safe_load(deployment.environment.get("BERTHGATE_CONFIG_YAML", "{}"))
 
 
-class Echo(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.send_response(200)
-        self.end_headers()
-        self.wfile.write(f"{self.headers['X-Forwarded-Proto']} from {self.headers['X-Forwarded-For']}".encode())
-
-
 @pytest.fixture(scope="module")
 def backend_port():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Echo) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    with Echo() as server:
         yield server.server_port
-        server.shutdown()
 
 
 @pytest.fixture(scope="module")
@@ -188,6 +178,15 @@ def get(address, host, path="/", client=CLIENT, headers=None):
         return response.status, response.read().decode()
     finally:
         connection.close()
+
+
+def forwarded(address, host):
+    """The status and, from the echo backend, what it was told of the client."""
+    status, body = get(address, host)
+    if status != 200:
+        return status, body
+    seen = json.loads(body)
+    return status, f"{seen['x-forwarded-proto']} from {seen['x-forwarded-for']}"
 
 
 def problems(instance, headers=None):
@@ -388,14 +387,14 @@ def test_the_token_opens_the_api_and_the_page_of_previews(template, replica):
 @each_template
 def test_an_internal_nlb_serves_a_tagged_service_under_both_schemes(template, replica):
     instance = replica(rendered(template, "internal_acm"))
-    answers = [get(listener, "app.example.com") for listener in instance.listeners]
+    answers = [forwarded(listener, "app.example.com") for listener in instance.listeners]
     assert answers == [(200, f"http from {CLIENT}"), (200, f"https from {CLIENT}")]
 
 
 @each_template
 def test_a_public_nlb_redirects_http_and_serves_https(template, replica):
     instance = replica(rendered(template, "namespace"))
-    answers = [get(listener, "app.example.com") for listener in instance.listeners]
+    answers = [forwarded(listener, "app.example.com") for listener in instance.listeners]
     assert answers == [(301, ""), (200, f"https from {CLIENT}")]
     assert problems(instance, {"X-Forwarded-For": CLIENT, "Authorization": "Bearer " + "admin" * 8}) == []
 
@@ -422,7 +421,7 @@ def test_the_guides_extra_policy_covers_task_hosts(template, berthgate, clean_en
 @each_template
 def test_a_file_in_s3_replaces_the_configuration(template, replica):
     instance = replica(rendered(template, "own_file"))
-    assert get(instance.address, "app.example.com") == (200, f"http from {CLIENT}")
+    assert forwarded(instance.address, "app.example.com") == (200, f"http from {CLIENT}")
     assert problems(instance) == []
 
 
@@ -459,4 +458,4 @@ def test_passthrough_forwards_and_extra_keys_replace_generated_ones(template, re
     listener = 'listeners: {address: "0.0.0.0:8080", proxy_protocol: true, scheme: https}'
     inputs = {"forward": f"http://127.0.0.1:{backend_port}", "extra_config": listener}
     instance = replica(RENDERERS[template](REQUIRED | inputs))
-    assert [get(each, "api.example.com") for each in instance.listeners] == [(200, f"https from {CLIENT}")]
+    assert [forwarded(each, "api.example.com") for each in instance.listeners] == [(200, f"https from {CLIENT}")]

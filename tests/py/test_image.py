@@ -5,14 +5,13 @@ import json
 import re
 import signal
 import subprocess
-import threading
 import time
 import tomllib
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
 import yaml
+from servers import Echo
 
 ROOT = Path(__file__).parents[2]
 DOCKERFILE = ROOT / "deploy/Dockerfile"
@@ -41,19 +40,10 @@ def run(command, env):
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=180)
 
 
-class Origin(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.send_response(200)
-        self.end_headers()
-        self.wfile.write(f"origin {self.path}".encode())
-
-
 @pytest.fixture
 def origin():
-    with HTTPServer(("127.0.0.1", 0), Origin) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
+    with Echo() as server:
+        yield server.url
 
 
 def test_hadolint_passes(clean_env):
@@ -119,7 +109,7 @@ def test_compose_service_turns_healthy_forwards_and_stops(berthgate, clean_env, 
 
     connection = http.client.HTTPConnection(instance.address, timeout=10)
     connection.request("GET", "/a?b=c")
-    assert connection.getresponse().read() == b"origin /a?b=c"
+    assert json.load(connection.getresponse())[":target"] == "/a?b=c"
     connection.close()
 
     instance.process.send_signal(signal.Signals[SERVICE["stop_signal"]])

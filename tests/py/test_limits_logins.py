@@ -7,7 +7,8 @@ import time
 
 import pytest
 from login_provider import CLIENT, Key, Provider, b64, key
-from login_rig import APP, PAGE, SIGNER, Echo, Rig, send
+from login_rig import APP, PAGE, SIGNER, Rig, send
+from servers import Echo
 from test_limits_rig import (
     MIB,
     OPENING,

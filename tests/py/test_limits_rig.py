@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import pytest
-from login_provider import Handler, Server
 from login_rig import eventually, send
+from servers import Handler, Server
 
 KIB, MIB = 1 << 10, 1 << 20
 PORTS = ("--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0")

@@ -12,6 +12,7 @@ import boto3
 import login_real_rig as rig
 import pytest
 from botocore.config import Config
+from servers import Echo
 
 CLIENT_ID = "gate"
 # Basic authentication at the token endpoint has to form-encode these characters.
@@ -84,8 +85,8 @@ def browser(chromium):
 
 @pytest.fixture
 def site(start, tmp_path):
-    with rig.echo_backend() as backend:
-        yield Site(start, tmp_path, backend)
+    with Echo() as backend:
+        yield Site(start, tmp_path, backend.address)
 
 
 @pytest.fixture
@@ -121,7 +122,7 @@ def test_login_deep_link_refresh_and_logout_across_replicas(behind_oidc_provider
     browser.submit(username="ada")
     seen = browser.echo()
     assert browser.url == site.app + DEEP_LINK
-    assert seen["target"] == DEEP_LINK
+    assert seen[":target"] == DEEP_LINK
     assert seen["x-amzn-oidc-identity"] == "ada"
     assert claims(seen["x-amzn-oidc-data"])["email"] == "ada@example.com"
     assert "berthgate-auth" not in seen.get("cookie", "")
@@ -233,7 +234,7 @@ def test_cognito_code_flow_groups_and_logout(behind_cognito, site, browser):
     browser.open(site.app + DEEP_LINK)
     browser.submit(username="ada", password=PASSWORD)
     seen = browser.echo()
-    assert seen["target"] == DEEP_LINK
+    assert seen[":target"] == DEEP_LINK
     assert seen["x-amzn-oidc-identity"] == behind_cognito["ada"]
     assert claims(seen["x-amzn-oidc-accesstoken"])["token_use"] == "access"
     assert claims(seen["x-amzn-oidc-data"])["email"] == "ada@example.com"

@@ -8,43 +8,19 @@ import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import browser
 import grpc
 import pytest
-from acme_ca import LOOPBACK, eventually, fetch, program, serving
+from acme_ca import LOOPBACK, eventually, fetch, program
 from acme_pki import make_identity
+from servers import Echo
 from websockets.sync.client import connect
 from websockets.sync.server import serve
 
 HOST = "app.example.test"
 OTHER_HOST = "other.example.test"
 LARGE = bytes(range(256)) * 5000
-
-
-class Echo(BaseHTTPRequestHandler):
-    """Answers a GET with its headers, each as the list of its lines, and a POST with its body."""
-
-    protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
-
-    def do_GET(self):
-        self.reply(json.dumps({name.lower(): self.headers.get_all(name) for name in self.headers}).encode())
-
-    def do_POST(self):
-        self.reply(self.rfile.read(int(self.headers["Content-Length"])))
-
-    def reply(self, body):
-        self.send_response_only(200)
-        self.send_header("Content-Type", "text/plain")
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
-
-
-class EchoServer(ThreadingHTTPServer):
-    request_queue_size = 128
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +30,7 @@ def identity(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def http_backend():
-    with serving(EchoServer((LOOPBACK, 0), Echo)) as server:
+    with Echo() as server:
         yield server.server_port
 
 
@@ -125,8 +101,8 @@ def run(clean_env):
 
 @pytest.fixture
 def curl(run, identity, port):
-    def curl(*args, stdin=b""):
-        reach = ["--cacert", identity.ca_file, "--resolve", f"{HOST}:{port}:{LOOPBACK}", f"https://{HOST}:{port}/"]
+    def curl(*args, path="/", stdin=b""):
+        reach = ["--cacert", identity.ca_file, "--resolve", f"{HOST}:{port}:{LOOPBACK}", f"https://{HOST}:{port}{path}"]
         return run("curl", "-q", "-fsS", "-w", "%{stderr}%{http_version}", *args, *reach, stdin=stdin)
 
     return curl
@@ -134,7 +110,7 @@ def curl(run, identity, port):
 
 @pytest.mark.parametrize("version", ["1.1", "2"])
 def test_curl_uploads_and_downloads(curl, version):
-    ran = curl(f"--http{version}", "--data-binary", "@-", stdin=LARGE)
+    ran = curl(f"--http{version}", "--data-binary", "@-", path="/body", stdin=LARGE)
     assert ran.stderr.decode() == version
     assert ran.stdout == LARGE
 
@@ -142,12 +118,12 @@ def test_curl_uploads_and_downloads(curl, version):
 @pytest.mark.parametrize("version", ["1.1", "2"])
 def test_the_backend_is_told_of_https(curl, port, version):
     seen = json.loads(curl(f"--http{version}").stdout)
-    assert (seen["host"], seen["x-forwarded-proto"]) == ([f"{HOST}:{port}"], ["https"])
+    assert (seen["host"], seen["x-forwarded-proto"]) == (f"{HOST}:{port}", "https")
 
 
 def test_cookies_split_by_http2_arrive_as_one_header(curl):
     seen = json.loads(curl("--http2", "-H", "Cookie: a=1", "-H", "Cookie: b=2").stdout)
-    assert seen["cookie"] == ["a=1; b=2"]
+    assert seen["cookie"] == "a=1; b=2"
 
 
 @pytest.mark.parametrize("version", ["1.2", "1.3"])
@@ -215,10 +191,10 @@ def test_chromium_loads_two_hosts_over_http2_and_opens_a_websocket(chromium, por
         assert chromium.execute_script("return performance.getEntriesByType('navigation')[0].nextHopProtocol") == "h2"
         return chromium.execute_script("return document.body.innerText")
 
-    assert json.loads(load(HOST))["x-forwarded-proto"] == ["https"]
+    assert json.loads(load(HOST))["x-forwarded-proto"] == "https"
     chromium.execute_script("document.cookie = 'a=1; Secure'; document.cookie = 'b=2; Secure'")
     assert load(OTHER_HOST) == "the other host"
-    assert json.loads(load(HOST))["cookie"] == ["a=1; b=2"]
+    assert json.loads(load(HOST))["cookie"] == "a=1; b=2"
 
     talk = """
         const [done] = arguments, socket = new WebSocket(`wss://${location.host}/chat`);
