@@ -6,7 +6,7 @@ PYTEST := BERTHGATE_BIN="$(TARGET)/debug/berthgate" PYTHONDONTWRITEBYTECODE=1 py
 export PATH := $(PATH):/usr/sbin:$(or $(CARGO_HOME),$(HOME)/.cargo)/bin
 test test-py lint: export PATH := $(VENV)/bin:$(PATH)
 
-.PHONY: help demo test test-py lint bench fuzz
+.PHONY: help demo test test-py lint bench bench-docs fuzz
 
 help:
 	@echo 'make demo      serve sample services through berthgate, with no AWS account'
@@ -14,6 +14,7 @@ help:
 	@echo 'make test-py   run only the tests in tests/py; ARGS go to pytest'
 	@echo 'make lint      run only the linters'
 	@echo 'make bench     compare with nginx and HAProxy; ARGS=--help lists the options'
+	@echo 'make bench-docs  write the tables of docs/performance.md from docs/performance.json'
 	@echo 'make fuzz      fuzz each parser for ten minutes; ARGS names targets, and FUZZ_SECONDS sets the time'
 
 demo:
@@ -38,8 +39,12 @@ lint:
 	cargo clippy --locked --no-default-features --bins -- -D warnings
 
 bench:
-	@.ci/setup bench
-	python3 -B -m benches $(ARGS)
+	@.ci/setup bench "$(VENV)-bench"
+	"$(VENV)-bench/bin/python" -B -m benches $(ARGS)
+
+bench-docs:
+	@.ci/setup bench "$(VENV)-bench"
+	"$(VENV)-bench/bin/python" -B -m benches.update_docs
 
 fuzz:
 	@.ci/setup fuzz

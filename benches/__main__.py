@@ -6,19 +6,34 @@ Any other missed target is only reported, since a busy machine is enough to caus
 import resource
 import signal
 import sys
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import date
 
+from benches import reports
 from benches.ecs.fleet import open_fleet
 from benches.harness import machine
 from benches.harness.sandbox import BenchError
-from benches.options import CPU, DEPLOY, IDLE, LATENCY, LOGIN, SCALE, SLOW_READER, SOAK, WORKERS, Options, parse
+from benches.options import (
+    BASELINE,
+    BERTHGATE,
+    CPU,
+    DEPLOY,
+    IDLE,
+    LATENCY,
+    LOGIN,
+    SCALE,
+    SLOW_READER,
+    SOAK,
+    WORKERS,
+    Options,
+    parse,
+)
 from benches.proxies import berthgate
-from benches.report import markdown
-from benches.scenarios import aws_calls, cpu, deploy, idle, latency, login, scale, slow_reader, soak, workers
-
-# Nothing else may run beside these.
-UNDISTURBED = {CPU: cpu.run, WORKERS: workers.run, LATENCY: latency.run, IDLE: idle.run, LOGIN: login.run}
+from benches.report import markdown, results
+from benches.report.results import Part, Setting
+from benches.scenarios import cpu, deploy, idle, latency, login, scale, slow_reader, soak, workers
 
 
 def main() -> int:
@@ -40,23 +55,61 @@ def main() -> int:
 
 def _run(options: Options) -> bool:
     """Returns whether the deploy targets were met."""
+    setting = _setting(options)
+    parts = {}
+    # Each part is stored at once, so that a later failure does not lose it.
+    for name, result in _measure(options):
+        parts[name] = results.update(options.output, name, Part(setting=setting, result=result))
+    made = reports.by_scenario(parts)
+    print(reports.settings(parts))
+    for scenario, report in made.items():
+        print(f"\n## {scenario}\n\n{report}")
+    markdown.progress(f"The samples are in {options.output}")
+    return DEPLOY not in made or all(target.met for target in made[DEPLOY].targets)
+
+
+def _setting(options: Options) -> Setting:
+    versions = {
+        name: berthgate.version(options.binary_of(name)) for name in (BERTHGATE, BASELINE) if name in options.proxies
+    }
+    return Setting(
+        date=date.today().isoformat(),
+        machine=machine.describe(),
+        versions=versions | machine.versions(),
+        rounds=options.rounds,
+        seconds=options.seconds,
+    )
+
+
+def _measure(options: Options) -> Iterator[tuple[str, object]]:
+    """Yields each part's name and result."""
     chosen = options.scenarios
-    print(f"{machine.describe()}.\nMedians of {options.rounds} rounds, with turns of {options.seconds} s.", end=" ")
-    print("In brackets: the lowest and the highest round.\n")
-    targets = [target for name, run in UNDISTURBED.items() if name in chosen for target in run(options)]
+    if CPU in chosen:
+        for workload, costs in cpu.measure(options):
+            yield f"{CPU}/{workload}", costs
+    for name, measure in {
+        WORKERS: workers.measure,
+        LATENCY: latency.measure,
+        IDLE: idle.measure,
+        LOGIN: login.measure,
+    }.items():
+        if name in chosen:
+            yield name, measure(options)
     with ExitStack() as stack:
         # Its first round of discovery is minutes of waiting, which the scenarios that measure no time fill.
         fleet = stack.enter_context(open_fleet(options)) if {SCALE, SOAK} & set(chosen) else None
-        targets += slow_reader.run(options) if SLOW_READER in chosen else []
-        strict = deploy.run(options) if DEPLOY in chosen else []
-        targets += strict
+        if SLOW_READER in chosen:
+            yield SLOW_READER, slow_reader.measure(options)
+        if DEPLOY in chosen:
+            for stop, counts in deploy.measure(options):
+                yield f"{DEPLOY}/{stop}", counts
         if fleet:
             markdown.progress("Waiting for the first round of discovery")
             fleet.replicas[0].wait_for_all_tasks()
-            targets += scale.run(options, fleet) + aws_calls.run(fleet) if SCALE in chosen else []
-            targets += soak.run(options, fleet) if SOAK in chosen else []
-    markdown.verdicts(targets)
-    return all(target.met for target in strict)
+            if SCALE in chosen:
+                yield SCALE, scale.measure(options, fleet)
+            if SOAK in chosen:
+                yield SOAK, soak.measure(options, fleet)
 
 
 if __name__ == "__main__":

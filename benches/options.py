@@ -22,6 +22,7 @@ GRACEFUL, KILL = STOPS = ("graceful", "kill")
 class Options:
     binary: Path | None
     baseline: Path | None
+    output: Path
     scenarios: list[str]
     proxies: list[str]
     workloads: list[str]
@@ -29,10 +30,14 @@ class Options:
     seconds: int
     stops: list[str]
     requests: int
-    chart: Path | None
     services: int
     definitions: int | None
     soak_seconds: int
+
+    def binary_of(self, name: str) -> Path:
+        binary = self.baseline if name == BASELINE else self.binary
+        assert binary, "it is built before any scenario runs"
+        return binary
 
     @property
     def contenders(self) -> list[str]:
@@ -46,16 +51,27 @@ def parse() -> Options:
     add = parser.add_argument
     add("--binary", type=_absolute, help="a berthgate to use in place of a release build")
     add("--baseline", type=_absolute, metavar="BINARY", help="another berthgate, to compare with in the same rounds")
+    add(
+        "--output",
+        type=Path,
+        default="target/performance.json",
+        metavar="FILE",
+        help="gets the samples, and keeps those of other scenarios; default: %(default)s",
+    )
     add("--scenarios", type=_some_of(SCENARIOS), default=",".join(SCENARIOS), help="default: %(default)s")
     add("--proxies", type=_some_of(PROXIES), default=",".join(PROXIES), help="default: %(default)s")
     add("--rounds", type=_positive, default=7, help="of each comparison; default: %(default)s")
     add("--seconds", type=_positive, default=1, help="of a proxy's turn in a round; default: %(default)s")
     add = parser.add_argument_group("cpu").add_argument
     add("--workloads", type=_some_of(list(WORKLOADS)), default=",".join(WORKLOADS), help="default: %(default)s")
-    add("--chart", type=Path, metavar="FILE", help="write the ratios to the better peer there, as SVG")
     add = parser.add_argument_group("deploy").add_argument
     add("--stops", type=_some_of(STOPS), default=",".join(STOPS), help="SIGTERM or SIGKILL; default: %(default)s")
-    add("--requests", type=_positive, default=100_000, help="for each proxy and kind of stop; default: %(default)s")
+    add(
+        "--requests",
+        type=_positive,
+        default=15_000,
+        help="of each kind but GET, which has four times as many; default: %(default)s",
+    )
     add = parser.add_argument_group("scale and soak").add_argument
     add("--services", type=_positive, default=1000, help=f"of {TASKS_EACH} tasks each; default: %(default)s")
     add("--definitions", type=_positive, help="task definitions; fewer start sooner; default: one for each service")
@@ -65,8 +81,6 @@ def parse() -> Options:
         options.proxies.append(BASELINE)
     if options.services < LOADED:
         parser.error(f"--services must be at least {LOADED}")
-    if options.chart and not (CPU in options.scenarios and {BERTHGATE, *PEERS} <= set(options.proxies)):
-        parser.error("--chart needs the cpu scenario, berthgate and both peers")
     return options
 
 

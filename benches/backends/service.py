@@ -2,14 +2,12 @@
 
 import asyncio
 import signal
-import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 from benches.backends.dns import Dns
-from benches.harness.sandbox import Child, Sandbox, accepts
+from benches.harness.sandbox import Child, Sandbox, accepts, python_module
 
 TASKS = 4
 ROLLS = 3
@@ -23,21 +21,22 @@ ROLL_SECONDS = (TASKS * ROLLS - 1) * STEP_SECONDS + LAG_SECONDS + OVERLAP_SECOND
 class Service:
     def __init__(self, sandbox: Sandbox) -> None:
         self._sandbox = sandbox
-        self._posts = sandbox.write("posts", "")
+        self._deliveries = sandbox.write("deliveries", "")
         self._connections = sandbox.write("connections", "")
-        self.port = sandbox.port()
+        self.http_port = sandbox.port()
+        self.grpc_port = sandbox.port()
         self._listed = [_address(number) for number in range(TASKS)]
         self._tasks = {address: self._start(address) for address in self._listed}
         for address, task in self._tasks.items():
-            task.wait_until(partial(accepts, self.port, address))
+            task.wait_until(partial(accepts, self.http_port, address))
         self.dns = Dns(sandbox, self._listed)
 
-    def listed(self) -> list[str]:
-        return [f"{address}:{self.port}" for address in self._listed]
+    def listed(self, port: int) -> list[str]:
+        return [f"{address}:{port}" for address in self._listed]
 
-    def deliveries(self) -> Counter[int]:
-        """How often each POST reached a task."""
-        return Counter(map(int, self._posts.read_text().split()))
+    def deliveries(self) -> Counter[str]:
+        """How often each request's body reached a task."""
+        return Counter(self._deliveries.read_text().splitlines())
 
     def connections(self) -> int:
         return self._connections.stat().st_size
@@ -48,7 +47,8 @@ class Service:
             on_dns_change()
 
         async def replace(number: int) -> None:
-            old, new = _address(number), _address(number + TASKS)
+            old = _address(number)
+            new = _address(number + TASKS)
             await asyncio.sleep(number * STEP_SECONDS)
             self._tasks[new] = self._start(new)
             await asyncio.sleep(LAG_SECONDS)
@@ -66,9 +66,8 @@ class Service:
         await asyncio.gather(*map(replace, range(TASKS * ROLLS)))
 
     def _start(self, address: str) -> Child:
-        script = Path(__file__).with_name("task.py")
-        arguments = [address, str(self.port), str(self._posts), str(self._connections)]
-        return self._sandbox.start(f"task-{address}", [sys.executable, "-I", script, *arguments])
+        arguments = [address, self.http_port, self.grpc_port, self._deliveries, self._connections]
+        return self._sandbox.start(f"task-{address}", python_module("benches.backends.task", *arguments))
 
 
 def _address(number: int) -> str:

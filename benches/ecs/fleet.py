@@ -1,4 +1,4 @@
-"""Replicas of berthgate that watch a fake ECS cluster, and one origin that stands for all of its tasks."""
+"""Replicas of berthgate that watch the stand-in's ECS cluster, and one origin that stands for all of its tasks."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 from benches.ecs import cluster
 from benches.ecs.account import Account
+from benches.ecs.stand_in import StandIn
 from benches.harness import machine
 from benches.harness.sandbox import LOOPBACK, Sandbox, open_sandbox
 from benches.load.http1 import Request, get
 from benches.load.traffic import Traffic
-from benches.options import Options
+from benches.options import BERTHGATE, Options
 from benches.proxies import berthgate, haproxy
 from benches.proxies.features import KIB
 from benches.proxies.proxy import Proxy
@@ -66,7 +67,8 @@ def open_fleet(options: Options) -> Iterator[Fleet]:
         task_port = _start_origin(sandbox)
 
         def account(services: int) -> Account:
-            return Account(sandbox, services, options.definitions or services, task_port)
+            aws = StandIn(sandbox, options.binary_of(BERTHGATE), machine.load_cores())
+            return Account(aws, services, options.definitions or services, task_port)
 
         shared = account(options.services)
         cores = [machine.proxy_cores(), *[machine.load_cores()] * (REPLICAS - 1)]
@@ -95,5 +97,7 @@ def _start(sandbox: Sandbox, name: str, options: Options, account: Account, core
     assert options.binary
     port, admin = sandbox.port(), sandbox.port()
     settings = {"discovery": {"ecs": {"clusters": [cluster.NAME]}}}
-    child = berthgate.launch(sandbox, name, options.binary, settings, cores, port=port, admin=admin, aws=account.port)
+    child = berthgate.launch(
+        sandbox, name, options.binary, settings, cores, port=port, admin=admin, aws=account.endpoint
+    )
     return Replica(name, port, child, admin, account)

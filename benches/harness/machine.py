@@ -6,7 +6,6 @@ import subprocess
 from pathlib import Path
 
 from benches.harness.sandbox import BenchError, find
-from benches.options import PEERS
 
 
 def proxy_cores() -> list[int]:
@@ -23,13 +22,18 @@ def two_cores() -> list[int]:
 
 def describe() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    parts = [f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else os.uname().machine}"]
-    parts.append(f"Linux {os.uname().release}")
-    for peer in PEERS:
-        result = subprocess.run([find(peer), "-v"], capture_output=True, text=True, check=False)
+    cores = len(os.sched_getaffinity(0))
+    return f"{cores} cores of {model[1] if model else os.uname().machine}, Linux {os.uname().release.partition('-')[0]}"
+
+
+def versions() -> dict[str, str]:
+    """Those of the peers and of the main load generators."""
+    found = {}
+    for program, flag in {"nginx": "-v", "haproxy": "-v", "wrk": "-v", "h2load": "--version"}.items():
+        result = subprocess.run([find(program), flag], capture_output=True, text=True, check=False)
         version = re.search(r"\d+(\.\d+)+", result.stdout + result.stderr)
-        parts.append(f"{peer} {version[0]}" if version else peer)
-    return ", ".join(parts)
+        found[program] = version[0] if version else "unknown"
+    return found
 
 
 def _cores() -> list[int]:

@@ -82,14 +82,16 @@ class Sandbox:
         cores: Sequence[int] = (),
         env: Mapping[str, str] | None = None,
         stdout: Path | None = None,
+        piped: bool = False,
     ) -> Child:
+        """With `piped`, the caller talks to the child over its standard input and output."""
         pin = [find("taskset"), "--cpu-list", ",".join(map(str, cores))] if cores else []
         log = self.directory / f"{name}-{next(self._log_numbers)}.log"
         with log.open("ab") as errors, (stdout or log).open("ab") as output:
             process = subprocess.Popen(
                 [*pin, find(str(command[0])), *command[1:]],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
+                stdin=subprocess.PIPE if piped else subprocess.DEVNULL,
+                stdout=subprocess.PIPE if piped else output,
                 stderr=errors,
                 cwd=self.directory,
                 # Nothing is inherited: a BERTHGATE_* or proxy variable would change what is measured.

@@ -11,7 +11,7 @@ CIPHER = "TLS_AES_256_GCM_SHA384"
 GROUP = "X25519"
 
 
-def make_certificate(sandbox: Sandbox, host: str) -> Path:
+def make_certificate(sandbox: Sandbox, host: str, name: str = "certificate.pem") -> Path:
     """Returns one file with a self-signed ECDSA P-256 certificate and its key."""
     command = [find("openssl"), "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
     command += ["-subj", f"/CN={host}", "-addext", f"subjectAltName=DNS:{host}", "-days", "90", "-keyout", "-"]
@@ -19,14 +19,15 @@ def make_certificate(sandbox: Sandbox, host: str) -> Path:
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode != 0:
         raise BenchError(f"openssl made no certificate\n{result.stderr}")
-    return sandbox.write("certificate.pem", result.stdout)
+    return sandbox.write(name, result.stdout)
 
 
-def client(certificate: Path) -> ssl.SSLContext:
+def client(certificate: Path, protocol: str = "http/1.1") -> ssl.SSLContext:
     """Trusts only that certificate, and resumes no session."""
     context = ssl.create_default_context(cafile=certificate)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.set_ecdh_curve(GROUP)
+    context.set_alpn_protocols([protocol])
     return context
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import os
 import re
 import ssl
@@ -29,7 +28,7 @@ class Totals:
     requests: float
     seconds: float
     # Only where the generator is never stopped.
-    p99_ms: float = math.nan
+    p99_ms: float | None = None
 
 
 @dataclass(frozen=True)

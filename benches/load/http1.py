@@ -27,6 +27,7 @@ class Request:
 
     path: str
     body: bytes = b""
+    # The body's length is not announced.
     chunked: bool = False
     host: str = HOST
     headers: Mapping[str, str] = field(default_factory=BROWSER_HEADERS.copy)

@@ -10,6 +10,8 @@ from benches.harness.sandbox import BenchError
 from benches.load.http1 import Request, Response, header
 from benches.proxies.features import KIB, MIB
 
+# Each message has a flag for compression and four bytes of length before it.
+GRPC_PREFIX = 5
 GRPC_TEXT = "m" * (KIB - 3)
 GRPC_HEADERS = {
     "content-type": "application/grpc",
@@ -46,11 +48,15 @@ def download(size: int) -> Traffic:
     return Traffic(Request(f"/{size}"), bytes(size))
 
 
+def grpc_frame(message: bytes) -> bytes:
+    return b"\0" + len(message).to_bytes(4) + message
+
+
 def _grpc_message() -> bytes:
-    """A protobuf of 1 KiB with one string, behind gRPC's prefix: a flag for compression, and the length."""
+    """A protobuf of 1 KiB that holds one string."""
     length = len(GRPC_TEXT)
     protobuf = bytes([0x0A, length & 0x7F | 0x80, length >> 7]) + GRPC_TEXT.encode()
-    return b"\0" + len(protobuf).to_bytes(4) + protobuf
+    return grpc_frame(protobuf)
 
 
 def _orders(size: int) -> bytes:

@@ -1,5 +1,6 @@
 """Builds and starts berthgate."""
 
+import hashlib
 import json
 import subprocess
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,12 @@ def build() -> Path:
             if message.get("executable") and message["target"]["name"] == "berthgate":
                 return Path(message["executable"])
     raise BenchError("cargo did not build berthgate")
+
+
+def version(binary: Path) -> str:
+    """Builds between two releases have one version, so the start of the file's SHA-256 tells them apart."""
+    printed = subprocess.run([binary, "--version"], capture_output=True, text=True, check=True).stdout
+    return f"{printed.split()[-1]} ({hashlib.sha256(binary.read_bytes()).hexdigest()[:8]})"
 
 
 def start(
@@ -53,7 +60,9 @@ def start(
         settings["certificates"] = [{"cert_file": str(features.certificate)}]
     admin = sandbox.port()
     # This configuration makes no AWS call. Should a build make one, it finds a closed port.
-    child = launch(sandbox, name, binary, settings, cores, port=port, admin=admin, aws=sandbox.port())
+    child = launch(
+        sandbox, name, binary, settings, cores, port=port, admin=admin, aws=f"http://{LOOPBACK}:{sandbox.port()}"
+    )
     child.wait_until(lambda: is_ok(admin, "/readyz", host=f"{LOOPBACK}:{admin}"))
     return child
 
@@ -67,9 +76,9 @@ def launch(
     *,
     port: int,
     admin: int,
-    aws: int,
+    aws: str,
 ) -> Child:
-    """`aws` is the loopback port that gets its AWS calls, signed with its name for a key."""
+    """`aws` is the loopback URL that gets its AWS calls, signed with its name for a key."""
     config = {
         "threads": 1,
         "access_log": "none",
@@ -81,7 +90,7 @@ def launch(
         "AWS_ACCESS_KEY_ID": name,
         "AWS_SECRET_ACCESS_KEY": "bench",
         "AWS_REGION": "us-east-1",
-        "AWS_ENDPOINT_URL": f"http://{LOOPBACK}:{aws}",
+        "AWS_ENDPOINT_URL": aws,
         "AWS_EC2_METADATA_DISABLED": "true",
     }
     return sandbox.start(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from benches.harness import machine
 from benches.harness.sandbox import LOOPBACK, BenchError, Child, Sandbox
-from benches.options import BASELINE, HAPROXY, NGINX, RELAY, Options
+from benches.options import HAPROXY, NGINX, RELAY, Options
 from benches.proxies import berthgate, haproxy, nginx
 from benches.proxies.features import PLAIN, Features
 
@@ -44,7 +44,5 @@ def start_proxy(
     elif name == RELAY:
         child = haproxy.start_relay(sandbox, port, origin, cores)
     else:
-        binary = options.baseline if name == BASELINE else options.binary
-        assert binary
-        child = berthgate.start(sandbox, name, binary, port, {"servers": [origin]}, cores, features)
+        child = berthgate.start(sandbox, name, options.binary_of(name), port, {"servers": [origin]}, cores, features)
     return Proxy(name, port, child)

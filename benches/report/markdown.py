@@ -1,4 +1,4 @@
-"""Results go to standard output as Markdown, progress to standard error."""
+"""Results are Markdown. Progress goes to standard error."""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -23,24 +23,34 @@ class Target:
         return Target(what, f"{value:{style}}", f"under {limit}", value < limit)
 
 
-def section(title: str, text: str) -> None:
-    print(f"## {title}\n\n{text}\n")
+@dataclass(frozen=True)
+class Report:
+    # Paragraphs and tables, which also show the targets.
+    blocks: Sequence[str]
+    targets: Sequence[Target]
+
+    def __str__(self) -> str:
+        return "\n\n".join(block for block in self.blocks if block)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> str:
+    """The first `labels` columns are aligned to the left, and the figures after them to the right."""
     cells = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
-    for first, *rest in cells:
-        padded = [first.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))]
-        print(f"| {' | '.join(padded)} |")
-    print(flush=True)
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * (width - 1) + ("-" if column < labels else ":") for column, width in enumerate(widths)])
+    lines = []
+    for row in cells:
+        padded = (
+            cell.ljust(widths[column]) if column < labels else cell.rjust(widths[column])
+            for column, cell in enumerate(row)
+        )
+        lines.append(f"| {' | '.join(padded)} |")
+    return "\n".join(lines)
 
 
-def verdicts(targets: Sequence[Target]) -> None:
-    print("## Targets\n")
-    rows = ([it.what, it.measured, it.limit, "Met" if it.met else "**Missed**"] for it in targets)
-    table(["", "measured", "target", "verdict"], rows)
+def verdicts(targets: Sequence[Target]) -> str:
+    rows = [[it.what, it.measured, it.limit, "Met" if it.met else "**Missed**"] for it in targets]
+    return table(["Measure", "Measured", "Target", "Verdict"], rows) if rows else ""
 
 
 def progress(text: str) -> None:

@@ -1,10 +1,10 @@
 """The AWS calls that the fleet makes at rest, against the quotas and by the month."""
 
-from benches.ecs import cluster
-from benches.ecs.fake_ecs import QUOTAS
+from typing import TypedDict
+
 from benches.ecs.fleet import REPLICAS, Fleet, Replica
 from benches.report import markdown
-from benches.report.markdown import Target
+from benches.report.markdown import Report, Target
 
 MONTH_SECONDS = 30 * 86_400
 # The default interval of 5 s, less its average jitter.
@@ -12,38 +12,58 @@ POLL_SECONDS = 4.75
 DOLLARS_A_DISCOVER_CALL = 1e-6
 
 
-def run(fleet: Fleet) -> list[Target]:
+class Polling(TypedDict):
+    """What one replica does at rest."""
+
+    services: int
+    round_seconds: float
+    calls_a_second: float
+
+
+class Result(TypedDict):
+    # The share of each quota that the replicas use together.
+    quota_shares: dict[str, float]
+    throttled: int
+    polling: list[Polling]
+
+
+def measure(fleet: Fleet) -> Result:
     for replica in (*fleet.replicas, *fleet.smaller):
         replica.wait_for_rounds(2)
     account = fleet.replicas[0].account
-    rates = [account.resting_rates(replica.name) for replica in fleet.replicas]
-    used = {quota: sum(own.get(action, 0) for own in rates for action in quota.actions) for quota in QUOTAS}
-    markdown.section(
-        "AWS calls",
-        f"At rest, with {cluster.TASKS_EACH} tasks for each service. ECS does not charge for calls. The last column is "
-        f"computed, not measured: one `DiscoverInstances` for each service every {POLL_SECONDS} s, at $1 a million.",
+    shares: dict[str, float] = {}
+    for replica in fleet.replicas:
+        for quota, rate in account.resting_rates(replica.name).items():
+            shares[quota.name] = shares.get(quota.name, 0) + rate / quota.per_second
+    return Result(
+        quota_shares=shares,
+        throttled=sum(bool(call.error) for call in account.calls()),
+        polling=[_polling(replica) for replica in (*fleet.smaller, fleet.replicas[0])],
     )
-    markdown.table(
-        [f"{REPLICAS} replicas, {account.services:,} services", "calls a second", "default quota"],
-        ([", ".join(quota.actions), f"{rate:.1f}", str(quota.per_second)] for quota, rate in used.items()),
-    )
-    markdown.table(
-        ["services", "a round, s", "a replica's calls a month", "price with ECS", "with Cloud Map, at most"],
-        map(_month, (*fleet.smaller, fleet.replicas[0])),
-    )
-    label = f"{account.services:,} services, {REPLICAS} replicas"
-    share = max(rate / quota.per_second for quota, rate in used.items())
-    throttled = sum(bool(call.error) for call in account.calls())
-    return [
-        Target.at_most(f"{label}: share of the tightest AWS quota", share, 1),
-        Target.at_most(f"{label}: throttled calls, start-up included", throttled, 0, "d"),
-    ]
 
 
-def _month(replica: Replica) -> list[str]:
+def _polling(replica: Replica) -> Polling:
     account = replica.account
     _, *starts = account.round_starts(replica.name)
-    calls = sum(account.resting_rates(replica.name).values()) * MONTH_SECONDS
-    cloud_map = account.services * MONTH_SECONDS / POLL_SECONDS * DOLLARS_A_DISCOVER_CALL
-    round_seconds = (starts[-1] - starts[0]) / (len(starts) - 1)
-    return [f"{account.services:,}", f"{round_seconds:.1f}", f"{round(calls, -4):,.0f}", "$0", f"${cloud_map:,.0f}"]
+    return Polling(
+        services=account.services,
+        round_seconds=(starts[-1] - starts[0]) / (len(starts) - 1),
+        calls_a_second=sum(account.resting_rates(replica.name).values()),
+    )
+
+
+def report(result: Result) -> Report:
+    header = ["Services", "A round, s", "A replica's calls a month", "Price with ECS", "With Cloud Map, at most"]
+    targets = [
+        Target.at_most(
+            f"{REPLICAS} replicas' share of the tightest AWS quota", max(result["quota_shares"].values()), 1
+        ),
+        Target.at_most("Throttled calls, start-up included", result["throttled"], 0, "d"),
+    ]
+    return Report([markdown.table(header, map(_month, result["polling"]))], targets)
+
+
+def _month(polling: Polling) -> list[str]:
+    calls = round(polling["calls_a_second"] * MONTH_SECONDS, -4)
+    cloud_map = polling["services"] * MONTH_SECONDS / POLL_SECONDS * DOLLARS_A_DISCOVER_CALL
+    return [f"{polling['services']:,}", f"{polling['round_seconds']:.1f}", f"{calls:,.0f}", "$0", f"${cloud_map:,.0f}"]

@@ -1,8 +1,9 @@
 """The CPU scenario: what a request costs each proxy, when all do the same work."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
+from typing import TypedDict
 
 from benches.backends import origin
 from benches.harness import tls
@@ -11,36 +12,27 @@ from benches.load import reconnect
 from benches.load.generators import Load
 from benches.load.http1 import HOST
 from benches.load.traffic import JSON_AS_GZIP, SMALL_POST
-from benches.options import BASELINE, BERTHGATE, NGINX, NO_EXPRESS, PEERS, RELAY, Options
+from benches.options import RELAY, Options
 from benches.proxies import checks
 from benches.proxies.features import Features
 from benches.proxies.proxy import Proxy, start_proxy
-from benches.report import markdown
-from benches.report.markdown import Target
 from benches.scenarios import rounds
-from benches.scenarios.rounds import Rounds
+from benches.scenarios.rounds import Rounds, Samples
 from benches.scenarios.workloads import BASIC, WORKLOADS, Client, Workload
 
-MAX_CPU_TO_RELAY = 1.15
-MAX_NO_EXPRESS_CPU_TO_NGINX = 2.0
-MAX_GZIP_SIZE_TO_NGINX = 1.03
 
-
-@dataclass(frozen=True)
-class Result:
-    rounds: Rounds
+class Result(TypedDict):
+    samples: Samples
     # The size of each proxy's output, if the workload has it compress.
-    gzip_bytes: Mapping[str, int]
+    gzip_bytes: dict[str, int]
 
 
-def run(options: Options) -> list[Target]:
-    results = {}
+def measure(options: Options) -> Iterator[tuple[str, Result]]:
     for key in options.workloads:
         if names := options.proxies if key == BASIC else options.contenders:
             with open_sandbox() as sandbox:
-                results[key] = _compare(sandbox, options, WORKLOADS[key], names)
-    _report(results)
-    return _targets(results)
+                result = _compare(sandbox, options, WORKLOADS[key], names)
+            yield key, result
 
 
 def _compare(sandbox: Sandbox, options: Options, workload: Workload, names: list[str]) -> Result:
@@ -67,12 +59,12 @@ def _compare(sandbox: Sandbox, options: Options, workload: Workload, names: list
             logs[name].write_bytes(b"")
         started[name] = proxy
 
-    measured = _measure(workload, load, started, options)
+    measured = _run_rounds(workload, load, started, options)
     for name, log in logs.items():
         with started[name].error_context():
             checks.logged([log], sum(measured.values(name, "requests")))
     sizes = {name: len(load.once(proxy.port).body) for name, proxy in started.items() if workload.traffic.gzip}
-    return Result(measured, sizes)
+    return Result(samples=measured.samples, gzip_bytes=sizes)
 
 
 def _features(sandbox: Sandbox, workload: Workload) -> Features:
@@ -126,7 +118,7 @@ def _check_and_warm_up(proxy: Proxy, workload: Workload, load: Load) -> None:
         load.warm_up(proxy.port)
 
 
-def _measure(workload: Workload, load: Load, started: Mapping[str, Proxy], options: Options) -> Rounds:
+def _run_rounds(workload: Workload, load: Load, started: Mapping[str, Proxy], options: Options) -> Rounds:
     if workload.client == Client.RECONNECTING:
         cases = {name: ([proxy], partial(reconnect.run, load, proxy.port)) for name, proxy in started.items()}
         return rounds.in_sequence(workload.title, cases, options.rounds)
@@ -138,52 +130,3 @@ def _measure(workload: Workload, load: Load, started: Mapping[str, Proxy], optio
     }[workload.client]
     sliced = {name: ([proxy], partial(generator, load, proxy.port)) for name, proxy in started.items()}
     return rounds.interleaved(workload.title, sliced, options.rounds, options.seconds)
-
-
-def _peers(workload: Workload) -> tuple[str, ...]:
-    """HAProxy's gzip is another trade: it is much faster, and its output is much larger."""
-    return (NGINX,) if workload.traffic.gzip else PEERS
-
-
-def _report(results: Mapping[str, Result]) -> None:
-    rows = [
-        [
-            "" if position else WORKLOADS[key].title,
-            name,
-            f"{result.rounds.median(name, 'cpu_us'):,.1f}",
-            "" if name in PEERS else str(result.rounds.ratio(name, _peers(WORKLOADS[key])) or ""),
-            str(result.rounds.ratio(name, [BASELINE]) or "") if name == BERTHGATE else "",
-            f"{result.rounds.median(name, 'per_second'):,.0f}",
-            f"{result.rounds.median(name, 'per_second') * result.rounds.median(name, 'cpu_us') / 1e6:.0%}",
-            str(result.gzip_bytes.get(name, "")),
-        ]
-        for key, result in results.items()
-        for position, name in enumerate(result.rounds.samples)
-    ]
-    header = ["workload", "proxy", "CPU, µs", "to the better peer", "to the baseline", "a second", "busy", "gzip bytes"]
-    markdown.table(header, rows)
-
-
-def _targets(results: Mapping[str, Result]) -> list[Target]:
-    targets = []
-    for key, result in results.items():
-        workload = WORKLOADS[key]
-        title = workload.title
-        measured = result.rounds
-        wanted = [
-            (f"{title}: CPU to the better peer's", measured.ratio(BERTHGATE, _peers(workload)), workload.max_ratio)
-        ]
-        if key == BASIC:
-            wanted += [
-                (f"{title}: CPU to the relay's", measured.ratio(BERTHGATE, [RELAY]), MAX_CPU_TO_RELAY),
-                (
-                    f"{title}, `express: false`: CPU to nginx's",
-                    measured.ratio(NO_EXPRESS, [NGINX]),
-                    MAX_NO_EXPRESS_CPU_TO_NGINX,
-                ),
-            ]
-        targets += [Target.at_most(what, ratio.median, limit) for what, ratio, limit in wanted if ratio]
-        if {BERTHGATE, NGINX} <= result.gzip_bytes.keys():
-            size = result.gzip_bytes[BERTHGATE] / result.gzip_bytes[NGINX]
-            targets.append(Target.at_most(f"{title}: size to nginx's", size, MAX_GZIP_SIZE_TO_NGINX))
-    return targets

@@ -2,6 +2,7 @@
 
 from functools import partial
 from statistics import median
+from typing import TypedDict
 
 from benches.backends import origin
 from benches.harness.sandbox import open_sandbox
@@ -10,17 +11,24 @@ from benches.options import BERTHGATE, NGINX, PEERS, Options
 from benches.proxies import checks
 from benches.proxies.proxy import start_proxy
 from benches.report import markdown
-from benches.report.markdown import Target
+from benches.report.markdown import Report, Target
 from benches.scenarios import rounds
+from benches.scenarios.rounds import Rounds, Samples
 
 TOP_RATE_RUNS = 3
 # A stopped generator would count the pause as latency, so these turns are whole, and it takes more of them.
 ROUNDS_FACTOR = 5
 
 
-def run(options: Options) -> list[Target]:
+class Result(TypedDict):
+    per_second: int
+    samples: Samples
+
+
+def measure(options: Options) -> Result:
     with open_sandbox() as sandbox:
-        backend, load = origin.start(sandbox).port, Load(sandbox)
+        backend = origin.start(sandbox).port
+        load = Load(sandbox)
         started = {name: start_proxy(sandbox, name, options, backend) for name in {NGINX, *options.contenders}}
         for proxy in started.values():
             with proxy.error_context():
@@ -35,17 +43,20 @@ def run(options: Options) -> list[Target]:
             for name in options.contenders
         }
         measured = rounds.in_sequence("Latency", cases, options.rounds * ROUNDS_FACTOR)
+    return Result(per_second=rate, samples=measured.samples)
 
-    markdown.section("Latency", f"1 KiB at a fixed {rate:,} requests a second, half of nginx's top rate under oha.")
+
+def report(result: Result) -> Report:
+    measured = Rounds(result["samples"])
     rows = (
         [
             name,
             f"{measured.median(name, 'p99_ms'):.2f}",
             "" if name in PEERS else str(measured.ratio(name, PEERS, "p99_ms") or ""),
-            f"{measured.median(name, 'per_second'):,.0f}",
         ]
-        for name in cases
+        for name in measured.samples
     )
-    markdown.table(["proxy", "p99, ms", "ratio to the better peer", "requests a second"], rows)
+    header = ["Proxy", f"p99 at {result['per_second']:,} requests a second, ms", "Ratio to the better peer"]
     ratio = measured.ratio(BERTHGATE, PEERS, "p99_ms")
-    return [Target.at_most("p99 at half of nginx's top rate, to the better peer's", ratio.median, 1)] if ratio else []
+    targets = [Target.at_most("p99, to the better peer's", ratio.median, 1)] if ratio else []
+    return Report([markdown.table(header, rows), markdown.verdicts(targets)], targets)

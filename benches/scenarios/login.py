@@ -13,7 +13,7 @@ from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from threading import Thread
-from typing import Any
+from typing import Any, TypedDict
 from urllib.parse import parse_qsl, urlencode, urljoin, urlsplit
 
 from benches.backends import origin
@@ -25,19 +25,26 @@ from benches.options import Options
 from benches.proxies import berthgate
 from benches.proxies.proxy import Proxy
 from benches.report import markdown
-from benches.report.markdown import Target
+from benches.report.markdown import Report, Target
 from benches.scenarios import rounds
-from benches.scenarios.rounds import Rounds
+from benches.scenarios.rounds import Rounds, Samples
 
 SIZE = 1024
 MAX_CPU_TO_OPEN = 1.3
-OPEN, SAME_COOKIE, LOGGED_IN = "open", "open, sent the same cookie", "logged in"
+OPEN = "Open route"
+SAME_COOKIE = "Open route, with the same cookies"
+LOGGED_IN = "Logged in"
 CLIENT_ID = "bench"
 TOKEN_SECONDS = 86_400
 USER = {"sub": "7d0c6f0e-52b1-4a8e-9c3d-1f4b8a6e2d95", "email": "ada@example.com", "email_verified": True}
 
 
-def run(options: Options) -> list[Target]:
+class Result(TypedDict):
+    cookie_bytes: int
+    samples: Samples
+
+
+def measure(options: Options) -> Result:
     with open_sandbox() as sandbox, _provider(sandbox) as issuer:
         backend = origin.start(sandbox).port
         oidc = {"issuer": issuer, "client_id": CLIENT_ID, "session_secret": [secrets.token_hex(32)]}
@@ -55,7 +62,8 @@ def run(options: Options) -> list[Target]:
             with proxy.error_context():
                 load.warm_up(proxy.port)
         cases = {name: ([proxy], partial(load.wrk, proxy.port)) for name, (proxy, load) in loads.items()}
-        return _report(len(session), rounds.interleaved("Login", cases, options.rounds, options.seconds))
+        measured = rounds.interleaved("Login", cases, options.rounds, options.seconds)
+    return Result(cookie_bytes=len(session), samples=measured.samples)
 
 
 def _start(sandbox: Sandbox, name: str, options: Options, backend: int, extra: Mapping[str, object]) -> Proxy:
@@ -89,18 +97,18 @@ def _log_in(proxy: Proxy) -> str:
     raise proxy.child.error(f"ended the login with status {response.status}")
 
 
-def _report(cookie_bytes: int, measured: Rounds) -> list[Target]:
-    markdown.section("Login", f"One session, with an access token of about 1 KB in {cookie_bytes:,} bytes of cookies.")
-    markdown.table(
-        ["1 KiB", "CPU a request, µs", "ratio to open"],
-        (
-            [name, f"{measured.median(name, 'cpu_us'):.1f}", str(measured.ratio(name, [OPEN]))]
-            for name in measured.samples
-        ),
+def report(result: Result) -> Report:
+    measured = Rounds(result["samples"])
+    rows = (
+        [name, f"{measured.median(name, 'cpu_us'):.1f}", "" if name == OPEN else str(measured.ratio(name, [OPEN]))]
+        for name in measured.samples
     )
     ratio = measured.ratio(LOGGED_IN, [OPEN])
     assert ratio
-    return [Target.at_most("Logged in: CPU to an open request's", ratio.median, MAX_CPU_TO_OPEN)]
+    targets = [Target.at_most("Logged in: CPU to an open route's", ratio.median, MAX_CPU_TO_OPEN)]
+    text = f"The session's cookies have {result['cookie_bytes']:,} bytes."
+    table = markdown.table(["1 KiB", "CPU for a request, µs", "Ratio to the open route"], rows)
+    return Report([text, table, markdown.verdicts(targets)], targets)
 
 
 class Provider(BaseHTTPRequestHandler):

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from statistics import median
 
@@ -22,14 +22,10 @@ Case = tuple[Sequence[Proxy], Callable[[], Totals]]
 SlicedCase = tuple[Sequence[Proxy], Callable[[int, TimeSlicer], Totals]]
 
 
-@dataclass(frozen=True)
-class Sample:
-    requests: float
-    cpu_us: float
-    worker_us: float
-    per_second: float
-    p99_ms: float
-    rss_mib: float
+# What one turn measured: `requests`, `cpu_us`, `worker_us`, `per_second`, `rss_mib`, and with oha `p99_ms`.
+Sample = dict[str, float]
+# By case and then by those names, with a value for each round.
+Samples = dict[str, dict[str, list[float]]]
 
 
 @dataclass(frozen=True)
@@ -49,10 +45,10 @@ class Ratio:
 
 @dataclass(frozen=True)
 class Rounds:
-    samples: Mapping[str, Sequence[Sample]]
+    samples: Samples
 
     def values(self, case: str, field: str) -> list[float]:
-        return [getattr(sample, field) for sample in self.samples[case]]
+        return self.samples[case][field]
 
     def median(self, case: str, field: str) -> float:
         return median(self.values(case, field))
@@ -78,20 +74,21 @@ def interleaved(label: str, cases: Mapping[str, SlicedCase], rounds: int, second
     def turn(name: str) -> Sample:
         proxies, load = cases[name]
         sample = _measure(proxies, partial(load, seconds * len(cases), slicer))
-        return replace(sample, per_second=sample.per_second * len(cases))
+        return sample | {"per_second": sample["per_second"] * len(cases)}
 
     with ThreadPoolExecutor(len(cases)) as pool:
         return _repeat(label, list(cases), rounds, lambda names: list(pool.map(turn, names)))
 
 
 def _repeat(label: str, names: list[str], rounds: int, measure: Callable[[list[str]], list[Sample]]) -> Rounds:
-    samples: dict[str, list[Sample]] = {name: [] for name in names}
+    samples: Samples = {name: {} for name in names}
     for number in range(rounds):
         first = number % len(names)
         order = names[first:] + names[:first]
         for name, sample in zip(order, measure(order), strict=True):
-            samples[name].append(sample)
-        costs = ", ".join(f"{name} {own[-1].cpu_us:.1f}" for name, own in samples.items())
+            for field, value in sample.items():
+                samples[name].setdefault(field, []).append(value)
+        costs = ", ".join(f"{name} {own['cpu_us'][-1]:.1f}" for name, own in samples.items())
         progress(f"{label}, round {number + 1}, µs a request: {costs}")
     return Rounds(samples)
 
@@ -102,6 +99,14 @@ def _measure(proxies: Sequence[Proxy], load: Callable[[], Totals]) -> Sample:
         before = usage.threads()
         totals = load()
         time.sleep(SETTLE_SECONDS)
-        cpu_us, worker_us = (seconds * 1e6 / totals.requests for seconds in usage.cpu_since(before))
-        per_second = totals.requests / totals.seconds
-        return Sample(totals.requests, cpu_us, worker_us, per_second, totals.p99_ms, usage.rss_mib())
+        every, workers = usage.cpu_since(before)
+        sample = {
+            "requests": totals.requests,
+            "cpu_us": every * 1e6 / totals.requests,
+            "worker_us": workers * 1e6 / totals.requests,
+            "per_second": totals.requests / totals.seconds,
+            "rss_mib": usage.rss_mib(),
+        }
+    if totals.p99_ms is not None:
+        sample["p99_ms"] = totals.p99_ms
+    return sample

@@ -2,9 +2,11 @@
 
 import time
 from functools import partial
+from statistics import fmean
+from typing import TypedDict
 
 from benches.ecs import cluster
-from benches.ecs.fleet import LOADED_HOSTS, LOADED_TRAFFIC, Fleet, Replica
+from benches.ecs.fleet import LOADED_HOSTS, LOADED_TRAFFIC, Fleet
 from benches.harness import machine
 from benches.harness.usage import Usage
 from benches.load.generators import Load
@@ -12,11 +14,12 @@ from benches.options import Options
 from benches.proxies import berthgate
 from benches.proxies.proxy import Proxy
 from benches.report import markdown
-from benches.report.markdown import Target
-from benches.scenarios import rounds
-from benches.scenarios.rounds import Rounds
+from benches.report.markdown import Report, Target
+from benches.scenarios import aws_calls, rounds
+from benches.scenarios.rounds import Rounds, Samples
 
-ONE_ROUTE, LARGE = "one route", "large cluster"
+ONE_ROUTE = "one route"
+LARGE = "large cluster"
 BUILD_SECONDS = "berthgate_table_build_seconds"
 # The target is close to 1, and the rounds are free: they pass while a round of discovery is being waited for.
 ROUNDS_FACTOR = 2
@@ -25,20 +28,41 @@ MAX_BUILD_MS = 50
 MAX_MIB = 150
 
 
-def run(options: Options, fleet: Fleet) -> list[Target]:
+class Result(TypedDict):
+    services: int
+    first_round_seconds: float
+    # Of a core, used by the threads beside the worker.
+    background_share: float
+    build_ms: float
+    peak_mib: float
+    samples: Samples
+    calls: aws_calls.Result
+
+
+def measure(options: Options, fleet: Fleet) -> Result:
     replica = fleet.replicas[0]
     usage = Usage(replica.child.process.pid)
-    finished, start, before = replica.rounds(), time.monotonic(), usage.threads()
+    finished = replica.rounds()
+    start = time.monotonic()
+    before = usage.threads()
     first_build = replica.metrics().get(BUILD_SECONDS)
     # Only a change makes it rebuild its table.
-    replica.account.churn()
+    replica.account.cluster.churn()
     measured = _compare(options, fleet)
     replica.wait_for_rounds(finished + 1)
     if replica.metrics().get(BUILD_SECONDS) == first_build:
         replica.wait_for_rounds(finished + 2)
     every, workers = usage.cpu_since(before)
-    background = (every - workers) / (time.monotonic() - start)
-    return _report(replica, measured, background, usage.peak_rss_mib())
+    first, second, *_ = replica.account.round_starts(replica.name)
+    return Result(
+        services=replica.account.services,
+        first_round_seconds=second - first,
+        background_share=(every - workers) / (time.monotonic() - start),
+        build_ms=replica.metrics()[BUILD_SECONDS] * 1e3,
+        peak_mib=usage.peak_rss_mib(),
+        samples=measured.samples,
+        calls=aws_calls.measure(fleet),
+    )
 
 
 def _compare(options: Options, fleet: Fleet) -> Rounds:
@@ -66,39 +90,29 @@ def _compare(options: Options, fleet: Fleet) -> Rounds:
     return measured
 
 
-def _report(replica: Replica, measured: Rounds, background: float, peak_mib: float) -> list[Target]:
-    services = replica.account.services
-    first, second, *_ = replica.account.round_starts(replica.name)
-    markdown.section(
-        "Scale",
-        f"{services:,} services with {services * cluster.TASKS_EACH:,} tasks. The first round of discovery took "
-        f"{second - first:.0f} s. After it, the threads beside the worker used {background:.1%} of a core.",
+def report(result: Result) -> Report:
+    measured = Rounds(result["samples"])
+    services = result["services"]
+    text = (
+        f"The cluster has {services:,} services with {services * cluster.TASKS_EACH:,} tasks. "
+        f"The first round of discovery took {result['first_round_seconds']:.0f} s. "
+        f"After it, the threads beside the worker used {result['background_share']:.1%} of a core."
     )
     worker = measured.ratio(LARGE, [ONE_ROUTE], "worker_us")
     assert worker
     # Discovery works in bursts, which a median would leave out.
     whole = worker.median * _whole_to_worker(measured, LARGE) / _whole_to_worker(measured, ONE_ROUTE)
-    rows = [
-        [
-            name,
-            f"{measured.median(name, 'worker_us'):.1f}",
-            f"{measured.median(name, 'worker_us') * _whole_to_worker(measured, name):.1f}",
-            f"{measured.median(name, 'rss_mib'):.1f}",
-        ]
-        for name in measured.samples
+    targets = [
+        Target.at_most("The worker's CPU for a request, to that with one route", worker.median, MAX_CPU_TO_ONE_ROUTE),
+        Target.at_most("The same for the whole process", whole, MAX_CPU_TO_ONE_ROUTE),
+        Target.under("A rebuild of the routing table, ms", result["build_ms"], MAX_BUILD_MS),
+        Target.under("Peak memory, MiB", result["peak_mib"], MAX_MIB),
     ]
-    header = ["1 KiB", "worker's CPU a request, µs", "whole process's, µs", "memory, MiB"]
-    markdown.table(header, [*rows, ["ratio", str(worker), f"{whole:.2f}", ""]])
-    label = f"{services:,} services"
-    build_ms = replica.metrics().get(BUILD_SECONDS, float("nan")) * 1e3
-    return [
-        Target.at_most(f"{label}: the worker's CPU to one route's", worker.median, MAX_CPU_TO_ONE_ROUTE),
-        Target.at_most(f"{label}: the whole process's CPU to one route's", whole, MAX_CPU_TO_ONE_ROUTE),
-        Target.under(f"{label}: table rebuild, ms", build_ms, MAX_BUILD_MS),
-        Target.under(f"{label}: peak memory, MiB", peak_mib, MAX_MIB),
-    ]
+    calls = aws_calls.report(result["calls"])
+    targets += calls.targets
+    return Report([text, markdown.verdicts(targets), *calls.blocks], targets)
 
 
 def _whole_to_worker(measured: Rounds, name: str) -> float:
-    samples = measured.samples[name]
-    return sum(it.cpu_us * it.requests for it in samples) / sum(it.worker_us * it.requests for it in samples)
+    requests = measured.values(name, "requests")
+    return fmean(measured.values(name, "cpu_us"), requests) / fmean(measured.values(name, "worker_us"), requests)

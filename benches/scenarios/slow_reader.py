@@ -1,6 +1,7 @@
 """The slow reader scenario: the memory that berthgate needs when the origin outruns the client."""
 
 import time
+from typing import TypedDict
 
 from benches.backends import origin
 from benches.harness.sandbox import BenchError, open_sandbox
@@ -11,7 +12,7 @@ from benches.options import BERTHGATE, Options
 from benches.proxies.features import MIB
 from benches.proxies.proxy import start_proxy
 from benches.report import markdown
-from benches.report.markdown import Target
+from benches.report.markdown import Report, Target
 
 BODY = 2048 * MIB
 PER_SECOND = 256 * MIB
@@ -20,7 +21,12 @@ STALL_SECONDS = 1
 MAX_ADDED_MIB = 2
 
 
-def run(options: Options) -> list[Target]:
+class Result(TypedDict):
+    before_mib: float
+    peak_mib: float
+
+
+def measure(options: Options) -> Result:
     with open_sandbox() as sandbox:
         with origin.file_for(sandbox, f"/{BODY}").open("wb") as sparse:
             sparse.truncate(BODY)
@@ -30,17 +36,19 @@ def run(options: Options) -> list[Target]:
             usage = Usage(proxy.child.process.pid)
             before = usage.rss_mib()
             peak = max(before, *_read(proxy.port, usage))
-    markdown.section(
-        "Slow reader",
-        f"A client stalls for {STALL_SECONDS} s, then reads {BODY // MIB:,} MiB at {PER_SECOND // MIB} MiB a second "
-        f"at most. berthgate's memory goes from {before:.2f} MiB to a peak of {peak:.2f}.",
-    )
-    return [Target.under("Memory added by 2 GiB to a slow reader, MiB", peak - before, MAX_ADDED_MIB, ".2f")]
+    return Result(before_mib=before, peak_mib=peak)
+
+
+def report(result: Result) -> Report:
+    added = result["peak_mib"] - result["before_mib"]
+    targets = [Target.under("Memory added by 2 GiB to a slow reader, MiB", added, MAX_ADDED_MIB, ".2f")]
+    return Report([markdown.verdicts(targets)], targets)
 
 
 def _read(port: int, usage: Usage) -> list[float]:
     """Returns the memory before each step."""
-    memory, buffer = [], bytearray(STEP)
+    memory = []
+    buffer = bytearray(STEP)
     with connect(port, None) as connection, connection.makefile("rb") as stream:
         connection.sendall(Request(f"/{BODY}").encode())
         if content_length(head := read_head(stream)) != BODY:

@@ -4,51 +4,65 @@ import asyncio
 import time
 from collections.abc import Sequence
 from statistics import median
+from typing import TypedDict
 
 from benches.ecs.fleet import LOADED_HOSTS, Fleet, Replica
 from benches.harness.sandbox import BenchError
 from benches.harness.usage import Usage
 from benches.load.http1 import get
-from benches.load.paced import PacedClients
+from benches.load.paced import Kind, PacedClients
 from benches.options import Options
 from benches.report import markdown
-from benches.report.markdown import Target
+from benches.report.markdown import Report, Target
 
 PER_SECOND = 2000
+MIX = [Kind.POST, *[Kind.GET] * 4]
+CONNECTIONS = 32
 VISITS_A_SECOND = 2
 SAMPLE_SECONDS = 5
 GRACE_SECONDS = 60
 MAX_DESCRIPTORS = 900
 MAX_LATE_TO_EARLY = 1.10
-MEASURES = ("memory, MiB", "descriptors", "metric series")
+MEASURES = ("Memory in MiB", "Descriptors", "Metric series")
 
 
-def run(options: Options, fleet: Fleet) -> list[Target]:
-    replica, seconds = fleet.replicas[0], options.soak_seconds
-    clients = PacedClients(replica.port, PER_SECOND * seconds, seconds, LOADED_HOSTS)
+class Result(TypedDict):
+    services: int
+    seconds: int
+    # By kind and cause.
+    failures: dict[str, int]
+    # Each of `MEASURES`, every few seconds.
+    samples: dict[str, Sequence[float]]
+
+
+def measure(options: Options, fleet: Fleet) -> Result:
+    replica = fleet.replicas[0]
+    seconds = options.soak_seconds
+    clients = PacedClients(replica.port, MIX, PER_SECOND * seconds, seconds, CONNECTIONS, LOADED_HOSTS)
     with replica.error_context():
         samples = asyncio.run(_drive(clients, replica, seconds))
+    return Result(
+        services=options.services,
+        seconds=seconds,
+        failures={f"{kind} {cause}": count for (kind, cause), count in clients.failures.items()},
+        samples=dict(zip(MEASURES, zip(*samples, strict=True), strict=True)),
+    )
 
-    # The first quarter is left out: in it pools fill, and the transient services get their first series.
-    quarter = max(1, len(samples) // 4)
-    early, late = (_medians(part) for part in (samples[quarter : 2 * quarter], samples[-quarter:]))
-    causes = "".join(f" {count} {method} {cause}." for (method, cause), count in sorted(clients.failures.items()))
-    markdown.section(
-        "Soak",
-        f"{PER_SECOND * seconds:,} requests in {seconds} s, with {options.services:,} services. A task under load is "
-        f"replaced every second, and a service every two.{causes and ' Failures:'}{causes}",
-    )
-    rows = list(zip(MEASURES, early, late, strict=True))
-    markdown.table(
-        ["median", "second quarter", "last quarter"], ([what, f"{a:,.1f}", f"{b:,.1f}"] for what, a, b in rows)
-    )
-    return [
-        *(
-            Target.at_most(f"Soak: {what.split(',')[0]}, late to early", b / a, MAX_LATE_TO_EARLY)
-            for what, a, b in rows
-        ),
-        Target.at_most("Soak: failed requests", clients.failures.total(), 0, "d"),
-    ]
+
+def report(result: Result) -> Report:
+    rows = []
+    targets = [Target.at_most("Failed requests", sum(result["failures"].values()), 0, "d")]
+    for what, values in result["samples"].items():
+        # The first quarter is left out: in it pools fill, and the transient services get their first series.
+        quarter = max(1, len(values) // 4)
+        early = median(values[quarter : 2 * quarter])
+        late = median(values[-quarter:])
+        rows.append([what, f"{early:,.1f}", f"{late:,.1f}"])
+        targets.append(Target.at_most(f"{what}, late to early", late / early, MAX_LATE_TO_EARLY))
+    seconds = result["seconds"]
+    text = f"The soak sent {PER_SECOND * seconds:,} requests in {seconds} s, with {result['services']:,} services."
+    table = markdown.table(["Median", "Second quarter", "Last quarter"], rows)
+    return Report([text, table, markdown.verdicts(targets)], targets)
 
 
 async def _drive(clients: PacedClients, replica: Replica, seconds: int) -> list[tuple[float, ...]]:
@@ -64,7 +78,8 @@ async def _drive(clients: PacedClients, replica: Replica, seconds: int) -> list[
 
 async def _churn(replica: Replica, seconds: int, load: asyncio.Task[None]) -> list[tuple[float, ...]]:
     """Returns a sample for every few seconds, the first and the last among them."""
-    usage, start = Usage(replica.child.process.pid), time.monotonic()
+    usage = Usage(replica.child.process.pid)
+    start = time.monotonic()
     samples: list[tuple[float, ...]] = []
     for second in range(seconds + 1):
         await asyncio.sleep(start + second - time.monotonic())
@@ -83,12 +98,8 @@ async def _churn(replica: Replica, seconds: int, load: asyncio.Task[None]) -> li
 
 
 def _change(replica: Replica, second: int) -> None:
-    hosts = replica.account.churn()
+    hosts = replica.account.cluster.churn()
     # A visit gives a service series and a kept connection, which have to go when it does.
     # The answer does not count, since a new service is unknown until the next round.
     for visit in range(VISITS_A_SECOND if hosts else 0):
         get(replica.port, "/", host=hosts[(second * VISITS_A_SECOND + visit) % len(hosts)])
-
-
-def _medians(samples: Sequence[tuple[float, ...]]) -> list[float]:
-    return [median(column) for column in zip(*samples, strict=True)]

@@ -23,9 +23,9 @@ from benches.proxies import checks
 from benches.proxies.features import Features
 from benches.proxies.proxy import Proxy, start_proxy
 from benches.report import markdown
-from benches.report.markdown import Target
+from benches.report.markdown import Report, Target
 from benches.scenarios import rounds
-from benches.scenarios.rounds import Ratio, Rounds
+from benches.scenarios.rounds import Ratio, Rounds, Samples
 
 ON_FIRST_CORE = "one worker on the first core"
 ON_SECOND_CORE = "one worker on the second core"
@@ -47,13 +47,14 @@ class Arrangement:
     by_core: Sequence[Proxy]
 
 
-def run(options: Options) -> list[Target]:
+def measure(options: Options) -> dict[str, Samples]:
+    """Returns each proxy's samples."""
     results = {}
     # Each proxy is compared only with itself, so they need not share their rounds.
     for name in options.contenders:
         with open_sandbox() as sandbox:
-            results[name] = Comparison(sandbox, options, name).measure()
-    return _report(results)
+            results[name] = Comparison(sandbox, options, name).measure().samples
+    return results
 
 
 class Comparison:
@@ -145,10 +146,11 @@ def _pin_busiest(child: Child, cores: Sequence[int]) -> list[float]:
     return [threads[thread] for thread in busiest]
 
 
-def _report(results: Mapping[str, Rounds]) -> list[Target]:
+def report(results: Mapping[str, Samples]) -> Report:
     rows = []
     targets = []
-    for name, measured in results.items():
+    for name, samples in results.items():
+        measured = Rounds(samples)
         one = _one_worker(measured)
         two = measured.values(TWO_WORKERS, "cpu_us")
         control = measured.values(TWO_PROCESSES, "cpu_us")
@@ -159,8 +161,7 @@ def _report(results: Mapping[str, Rounds]) -> list[Target]:
             targets.append(Target.at_most("Two workers: CPU to one worker's", to_one.median, MAX_RATIO))
             targets.append(Target.at_most("Two workers: CPU to two processes'", to_control.median, MAX_RATIO))
     header = ["Proxy", "One worker, µs", "Two workers, µs", "Two processes, µs", "Two to one", "Two to the processes"]
-    markdown.table(header, rows)
-    return targets
+    return Report([markdown.table(header, rows), markdown.verdicts(targets)], targets)
 
 
 def _one_worker(measured: Rounds) -> list[float]:
