@@ -148,8 +148,11 @@ pub struct HeaderRules {
 
 impl HeaderRules {
     /// Whether an existing header of this name must go.
+    #[inline]
     pub fn displaces(&self, name: &str) -> bool {
-        self.set.keys().chain(&self.remove).any(|rule| rule.is(name))
+        // This is asked of every header, and most routes have no rules.
+        let has_rules = !self.set.is_empty() || !self.remove.is_empty();
+        has_rules && self.set.keys().chain(&self.remove).any(|rule| rule.is(name))
     }
 }
 

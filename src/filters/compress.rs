@@ -97,7 +97,10 @@ fn is_compressible(response: &Response<'_>) -> bool {
 
 fn is_text(content_type: &[u8]) -> bool {
     let essence = content_type.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii();
-    let essence = String::from_utf8_lossy(essence).to_ascii_lowercase();
+    let Ok(essence) = str::from_utf8(essence) else { return false };
+    if essence.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        return is_text(essence.to_ascii_lowercase().as_bytes());
+    }
     match essence.split_once('/') {
         Some(("text", subtype)) => subtype != "event-stream",
         Some(("application", subtype)) if subtype.starts_with("grpc") => false,

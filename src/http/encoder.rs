@@ -5,7 +5,8 @@ use std::io::{self, Write};
 
 use flate2::{Compress, Compression, FlushCompress, Status};
 
-const GZIP_LEVEL: u32 = 4;
+/// zlib-ng's level 3 gives about the size of zlib's level 4.
+const GZIP_LEVEL: u32 = 3;
 /// Setting up a gzip state costs about as much as compressing a small body, so a worker keeps this many.
 const SPARE_GZIP_STATES: usize = 4;
 

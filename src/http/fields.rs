@@ -16,10 +16,16 @@ pub fn may_name_headers(connection: &[u8]) -> bool {
 }
 
 /// Whether a field belongs to one connection, or frames the message. The codecs write these anew.
+#[inline]
 pub fn is_hop_by_hop(name: &str) -> bool {
-    ["connection", "content-length", "transfer-encoding", "keep-alive", "proxy-connection", "te", "upgrade"]
-        .iter()
-        .any(|known| name.eq_ignore_ascii_case(known))
+    let is = |known: &str| name.eq_ignore_ascii_case(known);
+    is("connection")
+        || is("content-length")
+        || is("transfer-encoding")
+        || is("keep-alive")
+        || is("proxy-connection")
+        || is("te")
+        || is("upgrade")
 }
 
 /// The `name=value` pairs of one `Cookie` line.

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-/// A head of the largest size, and enough more to see that one is too large.
+/// A request's head of the largest size, and enough more to see that one is too large.
 pub const CAPACITY: usize = (64 << 10) + 1024;
 /// The first read of a message. What is behind it can be spliced.
 pub const FIRST_READ: usize = 16 << 10;
@@ -29,7 +29,18 @@ impl Buffer {
     }
 
     pub fn is_full(&self) -> bool {
-        self.end - self.start == CAPACITY
+        self.end - self.start == self.block.len().max(CAPACITY)
+    }
+
+    /// Makes room in a full buffer, which may then hold up to `limit` bytes. Says whether it could.
+    pub fn grow(&mut self, limit: usize) -> bool {
+        if self.block.len() >= limit {
+            return false;
+        }
+        let mut block = std::mem::take(&mut self.block).into_vec();
+        block.resize(limit.min(2 * block.len()), 0);
+        self.block = block.into();
+        true
     }
 
     /// Room for at most `most` bytes. Call `filled` next, even with 0.
@@ -42,7 +53,8 @@ impl Buffer {
             self.end -= self.start;
             self.start = 0;
         }
-        &mut self.block[self.end..CAPACITY.min(self.end + most)]
+        let limit = self.block.len().min(self.end + most);
+        &mut self.block[self.end..limit]
     }
 
     pub fn filled(&mut self, count: usize) {
@@ -59,7 +71,7 @@ impl Buffer {
         if self.is_empty() && !self.block.is_empty() {
             let block = std::mem::take(self).block;
             SPARE.with_borrow_mut(|spare| {
-                if spare.len() < MOST_SPARE {
+                if spare.len() < MOST_SPARE && block.len() == CAPACITY {
                     spare.push(block);
                 }
             });

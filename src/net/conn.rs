@@ -23,6 +23,10 @@ impl BufferedConn {
 
     /// Reads at most `most` bytes more into `input`, which must not be full. 0 means the end.
     pub fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<io::Result<usize>> {
+        // Most polls find nothing, and need no buffer.
+        if let Stream::Plain(socket) = &self.stream {
+            ready!(socket.poll_read_ready(cx))?;
+        }
         let mut room = ReadBuf::new(self.input.room(most));
         let outcome = Pin::new(&mut self.stream).poll_read(cx, &mut room);
         let count = room.filled().len();

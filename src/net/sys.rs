@@ -47,6 +47,21 @@ pub fn bytes_acknowledged(_: BorrowedFd<'_>) -> Option<u64> {
     None
 }
 
+/// How many of the bytes written to a TCP connection its peer has not acknowledged. A reset does not change that.
+#[cfg(target_os = "linux")]
+pub fn bytes_unacknowledged(socket: BorrowedFd<'_>) -> Option<u64> {
+    use std::os::fd::AsRawFd;
+    let mut count: libc::c_int = 0;
+    // SAFETY: the kernel writes one `int`. On a socket, TIOCOUTQ is SIOCOUTQ.
+    let failed = unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) };
+    if failed == 0 { count.try_into().ok() } else { None }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn bytes_unacknowledged(_: BorrowedFd<'_>) -> Option<u64> {
+    None
+}
+
 thread_local! {
     static SPARE_PIPES: RefCell<Vec<Ends>> = const { RefCell::new(Vec::new()) };
 }
@@ -164,6 +179,7 @@ mod tests {
             backend.into_iter().for_each(|mut backend| backend.read_exact(&mut [0; 4]).unwrap());
             assert_eq!(proxy.read(&mut [0]).unwrap(), 0);
             assert_eq!(bytes_acknowledged(proxy.as_fd()), Some(if closed_first { before } else { before + 4 }));
+            assert_eq!(bytes_unacknowledged(proxy.as_fd()), Some(if closed_first { 4 } else { 0 }));
         }
     }
 }

@@ -1,19 +1,22 @@
 //! An HTTP/2 connection. Each stream is served by a task of its own.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::time::Instant;
 
 use bytes::Bytes;
 use h2::RecvStream;
 use h2::server::SendResponse;
+use http::request::Parts;
 use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options, handshake};
+use tokio::task::spawn_local;
 use tokio::time::{interval, timeout};
 
 use super::limits::{CLOSING_TIME, CROWDED_TIME, HANDSHAKE_TIME, IDLE_TIME};
 use super::worker::Worker;
-use crate::filters::{Phase, SharedState};
-use crate::http::{Cause, Peer};
+use crate::filters::{Pending, Phase, Settled, SharedState};
+use crate::http::Peer;
 use crate::net::{BufferedConn, Deadline, PingoraIo, WriteCoalescer};
 use crate::proxy::RoutedRequest;
 use crate::proxy::codec::{Http2Client, with_request};
@@ -30,10 +33,14 @@ const SEND_BUFFER: usize = 128 << 10;
 /// Requests whose head cannot be used, at which the connection ends.
 const MOST_MALFORMED: u32 = 32;
 
-/// What the streams tell their connection. Each holds a clone, which also counts them.
+/// What a connection's streams share. Each holds a clone, which also counts them.
 struct Streams {
-    last_end: Cell<Instant>,
+    shared: &'static SharedState,
+    /// Since the connection last looked.
+    has_ended_one: Cell<bool>,
     malformed: Cell<u32>,
+    /// A timer that has been used before need not be set again.
+    spare_deadlines: RefCell<Vec<Deadline>>,
 }
 
 pub async fn serve(worker: &'static Worker, conn: BufferedConn, peer: Peer) {
@@ -41,10 +48,17 @@ pub async fn serve(worker: &'static Worker, conn: BufferedConn, peer: Peer) {
     let Ok(Ok(mut connection)) = Box::pin(timeout(HANDSHAKE_TIME, handshake(io, Some(options())))).await else {
         return;
     };
-    let streams = Rc::new(Streams { last_end: Cell::new(Instant::now()), malformed: Cell::new(0) });
+    let streams = Rc::new(Streams {
+        shared: worker.shared,
+        has_ended_one: Cell::new(false),
+        malformed: Cell::new(0),
+        spare_deadlines: RefCell::default(),
+    });
     let open_streams = || Rc::strong_count(&streams) - 1;
     let born_in = worker.phase.get();
+    let mut quiet_since = Instant::now();
     let mut sent_goaway = None;
+    let mut woken = pin!(worker.wake_idle.notified());
     let mut ticks = interval(CLOSING_TIME);
     ticks.reset();
     while streams.malformed.get() < MOST_MALFORMED {
@@ -55,13 +69,17 @@ pub async fn serve(worker: &'static Worker, conn: BufferedConn, peer: Peer) {
                 let Some(Ok((request, respond))) = accepted else { return };
                 // A stream that is reset at once leaves the client's count, but not ours.
                 let peer = Peer { surplus: peer.surplus || open_streams() >= 2 * MOST_STREAMS as usize, ..peer };
-                tokio::task::spawn_local(serve_stream(worker.shared, streams.clone(), request, respond, peer));
+                start_stream(&streams, request, respond, peer);
                 continue;
             }
-            () = worker.wake_idle.notified() => {}
+            () = &mut woken => woken.set(worker.wake_idle.notified()),
         }
         let now = Instant::now();
-        let quiet_since = if open_streams() > 0 { now } else { streams.last_end.get() };
+        if streams.has_ended_one.take() || open_streams() > 0 {
+            quiet_since = now;
+        } else {
+            streams.spare_deadlines.take();
+        }
         let idle_limit = if worker.shared.is_crowded() { CROWDED_TIME } else { IDLE_TIME };
         // One that came during a drain is not sent away at once: it would only come back.
         let is_draining = worker.phase.get() > born_in || born_in == Phase::Closing;
@@ -88,29 +106,50 @@ fn options() -> H2Options {
     options
 }
 
-async fn serve_stream(
-    shared: &'static SharedState,
-    streams: Rc<Streams>,
-    request: http::Request<RecvStream>,
-    respond: SendResponse<Bytes>,
-    peer: Peer,
-) {
+/// Routes a stream's request, and has a task serve it.
+fn start_stream(streams: &Rc<Streams>, request: http::Request<RecvStream>, respond: SendResponse<Bytes>, peer: Peer) {
     let (head, body) = request.into_parts();
-    let mut settled = None;
-    let mut routed = loop {
-        let routed: Result<_, Cause> =
-            with_request(&head, &body, |request| RoutedRequest::new(shared, request, &peer, settled.take()));
-        match routed {
-            Ok(Ok(routed)) => break routed,
-            Ok(Err(pending)) => settled = Some(pending.settle().await),
-            Err(cause) => {
-                streams.malformed.update(|count| count + 1);
-                break RoutedRequest::refused(shared, peer.ip, cause);
-            }
-        }
+    let streams = streams.clone();
+    match streams.route(&head, &body, &peer, None) {
+        Ok(routed) => spawn_local(serve_stream(streams, routed, Http2Client::new(head.method, body, respond))),
+        Err(mut pending) => spawn_local(async move {
+            let routed = loop {
+                match streams.route(&head, &body, &peer, Some(pending.settle().await)) {
+                    Ok(routed) => break routed,
+                    Err(again) => pending = again,
+                }
+            };
+            serve_stream(streams, routed, Http2Client::new(head.method, body, respond)).await;
+        }),
     };
-    let mut client = Http2Client::new(head.method.clone(), body, respond);
-    drop(head);
-    routed.serve(&mut client, &mut Deadline::default()).await;
-    streams.last_end.set(Instant::now());
+}
+
+/// The future is boxed at once, because spawning would copy it several times.
+fn serve_stream(
+    streams: Rc<Streams>,
+    mut routed: RoutedRequest,
+    mut client: Http2Client,
+) -> Pin<Box<impl Future<Output = ()>>> {
+    Box::pin(async move {
+        let mut deadline = streams.spare_deadlines.borrow_mut().pop().unwrap_or_default();
+        routed.serve(&mut client, &mut deadline).await;
+        streams.spare_deadlines.borrow_mut().push(deadline);
+        streams.has_ended_one.set(true);
+    })
+}
+
+impl Streams {
+    fn route(
+        &self,
+        head: &Parts,
+        body: &RecvStream,
+        peer: &Peer,
+        settled: Option<Settled>,
+    ) -> Result<RoutedRequest, Pending> {
+        let routed = with_request(head, body, |request| RoutedRequest::new(self.shared, request, peer, settled));
+        routed.unwrap_or_else(|cause| {
+            self.malformed.update(|count| count + 1);
+            Ok(RoutedRequest::refused(self.shared, peer.ip, cause))
+        })
+    }
 }

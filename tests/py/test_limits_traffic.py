@@ -109,8 +109,10 @@ def test_chunk_lines_and_trailers_may_have_8_kib(run, held, body, first):
     time.sleep(0.3)
     client.sendall(body(8 * KIB)[first:])
     origin.settimeout(15)
-    if b"0\r\n\r\n" in read_until(origin, b"0\r\n\r\n"):
-        origin.sendall(OK)
+    # Trailers arrive whole, and chunk extensions not at all.
+    end = b"x\r\n\r\n" if body(8 * KIB).endswith(b"x\r\n\r\n") else b"0\r\n\r\n"
+    assert read_until(origin, end).endswith(end)
+    origin.sendall(OK)
     assert status_of(client) == 200
 
 
@@ -151,10 +153,9 @@ def test_an_http2_connection_has_256_streams(run, held):
 def test_a_response_head_has_limits(run, held, express):
     backend = held(port(8))
     gate = run(express=express, **one_route(address_of(backend)))
-    size = 65 * KIB if express else MIB - 1
+    size = MIB - 1
     cases = [(with_fields(OK, 256), 200), (with_fields(OK, 257), 502), (with_size(OK, size), 200)]
-    # Pingora looks at the size only between its reads.
-    for head, status in [*cases, (with_size(OK, size + 1 if express else 2 * MIB + 1), 502)]:
+    for head, status in [*cases, (with_size(OK, size + 1), 502)]:
         client = held(connect(gate.address, GET))
         with accept(backend) as origin:
             try:

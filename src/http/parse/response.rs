@@ -11,6 +11,7 @@ use crate::http::framing::{Body, Framing};
 use crate::http::response::Response;
 use crate::net::buffer::Buffer;
 
+const MAX_HEAD: usize = (1 << 20) - 1;
 const MAX_FIELDS: usize = 256;
 
 pub struct ParsedResponse<'a> {
@@ -41,7 +42,7 @@ pub fn response<T>(
             input.consume(length);
             Ok(Some(taken))
         }
-        None if input.is_full() => Err(Cause::BadResponse),
+        None if input.is_full() && !input.grow(MAX_HEAD) => Err(Cause::BadResponse),
         None => Ok(None),
     }
 }

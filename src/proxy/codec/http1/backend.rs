@@ -25,7 +25,7 @@ pub struct Http1Backend {
     pub io: Http1Io,
     method: http::Method,
     heard: Heard,
-    /// What the backend had acknowledged before this request. It is noted only for one that may not be sent twice.
+    /// Under TLS, what the backend had acknowledged before a request that may not be sent twice.
     acknowledged: Option<u64>,
 }
 
@@ -52,7 +52,7 @@ impl Http1Backend {
     }
 
     pub fn send_head(&mut self, head: &RequestHead) {
-        if !head.method.is_idempotent() {
+        if !head.method.is_idempotent() && matches!(self.io.conn.stream, Stream::Tls(_)) {
             self.acknowledged = self.bytes_acknowledged();
         }
         self.method = head.method.clone();
@@ -133,12 +133,8 @@ impl Http1Backend {
     /// request reached it. A reset proves nothing: it may follow a request that was read and acted on.
     pub fn is_unread(&self) -> bool {
         match self.io.written {
-            Written::Nothing => true,
-            Written::Some => {
-                self.heard == Heard::Close
-                    && self.acknowledged.is_some()
-                    && self.acknowledged == self.bytes_acknowledged()
-            }
+            Written::Bytes(0) => true,
+            Written::Bytes(count) => self.heard == Heard::Close && self.is_unacknowledged(count),
             Written::UntilReset => false,
         }
     }
@@ -149,6 +145,15 @@ impl Http1Backend {
         let has_sent_all = outgoing == Outgoing::Ended && output.is_empty() && conn.stream.is_flushed();
         if has_sent_all && incoming.is_done() && conn.input.is_empty() {
             http1_pool::put(backend, conn.stream, idle_timeout);
+        }
+    }
+
+    /// Whether the backend's TCP has acknowledged none of the request, of which `written` bytes went out.
+    fn is_unacknowledged(&self, written: u64) -> bool {
+        match &self.io.conn.stream {
+            Stream::Plain(socket) => sys::bytes_unacknowledged(socket.as_fd()).is_some_and(|count| count >= written),
+            // TLS adds bytes of its own, so the count of those written says too little.
+            _ => self.acknowledged.is_some() && self.acknowledged == self.bytes_acknowledged(),
         }
     }
 

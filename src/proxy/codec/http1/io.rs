@@ -44,10 +44,17 @@ pub(super) enum Outgoing {
 /// How far writing has got.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Written {
-    Nothing,
-    Some,
-    /// Some, and then the peer reset the connection.
+    Bytes(u64),
+    /// The peer has reset the connection after some bytes.
     UntilReset,
+}
+
+impl Written {
+    fn add(&mut self, count: u64) {
+        if let Self::Bytes(total) = self {
+            *total += count;
+        }
+    }
 }
 
 impl Outgoing {
@@ -63,7 +70,7 @@ impl Outgoing {
 impl Http1Io {
     pub(super) fn new(conn: BufferedConn, incoming: Framing) -> Self {
         let outgoing = Outgoing::Length(0);
-        Self { conn, incoming, trailers: Vec::new(), outgoing, output: Vec::new(), written: Written::Nothing }
+        Self { conn, incoming, trailers: Vec::new(), outgoing, output: Vec::new(), written: Written::Bytes(0) }
     }
 
     #[cfg(fuzzing)]
@@ -80,7 +87,7 @@ impl Http1Io {
     /// Writes some of `output` and then of `data`. Says how much of `data` went.
     fn poll_send(&mut self, cx: &mut Context<'_>, data: &[u8]) -> Poll<Result<usize, BodyError>> {
         let count = ready!(self.conn.poll_send(cx, &self.output, data)).map_err(|error| self.write_failed(&error))?;
-        self.written = Written::Some;
+        self.written.add(count as u64);
         if count < self.output.len() {
             self.output.drain(..count);
             return Poll::Ready(Ok(0));
@@ -90,7 +97,7 @@ impl Http1Io {
     }
 
     fn write_failed(&mut self, error: &io::Error) -> BodyError {
-        if self.written == Written::Some && error.kind() == io::ErrorKind::ConnectionReset {
+        if self.written != Written::Bytes(0) && error.kind() == io::ErrorKind::ConnectionReset {
             self.written = Written::UntilReset;
         }
         BodyError::Write
@@ -198,6 +205,7 @@ impl Sink for Http1Io {
     }
 
     fn bypassed(&mut self, count: u64) {
+        self.written.add(count);
         if let Outgoing::Length(left) = &mut self.outgoing {
             *left = left.saturating_sub(count);
         }

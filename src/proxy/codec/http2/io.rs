@@ -47,7 +47,7 @@ impl Source for Http2Io {
         take(cx, &data);
         // Nothing is read while the sink is behind, so the window is what holds the peer back.
         _ = incoming.flow_control().release_capacity(data.len());
-        Poll::Ready(Ok(Flow::More))
+        Poll::Ready(Ok(if incoming.is_end_stream() { Flow::End { trailers: None } } else { Flow::More }))
     }
 }
 
