@@ -74,7 +74,7 @@ pub struct Pool {
     /// When its source was last changed.
     since: Instant,
     /// Until when a backend that is on its way is worth waiting for.
-    hope: Option<Instant>,
+    expects_until: Option<Instant>,
 }
 
 /// What a pool carries from table to table.
@@ -95,44 +95,25 @@ impl Pool {
         endpoints.sort_by_key(|endpoint| (endpoint.address, !endpoint.healthy));
         endpoints.dedup_by_key(|endpoint| endpoint.address);
         let alike = previous.filter(|old| speaks_alike(&old.spec, spec));
-        let known = alike.into_iter().flat_map(|old| old.endpoints.iter().zip(&old.backends));
-        let known: foldhash::HashMap<_, _> =
-            known.map(|(it, backend)| ((it.address, &it.task, &it.name), backend)).collect();
-        let backends = endpoints.iter().map(|it| {
-            known.get(&(it.address, &it.task, &it.name)).map_or_else(
-                || Arc::new(Backend::new(it.address, server_name(spec, it), spec.health_check.is_some())),
-                |known| Arc::clone(known),
-            )
-        });
-        let backends: Vec<_> = backends.collect();
-        let joined = alike.filter(|old| !old.backends.is_empty() && spec.url.is_none()).and_then(|old| {
-            let newest = |backends: &[Arc<Backend>]| backends.iter().map(|backend| backend.born).max();
-            newest(&backends).filter(|born| Some(*born) > newest(&old.backends)).or(old.joined)
-        });
-        let tasks = starting_tasks.into_iter().flat_map(|starting| {
-            let running = endpoints.iter().enumerate().filter_map(|(at, it)| Some((it.task.clone()?, Some(at))));
-            starting.into_iter().map(|id| (id, None)).chain(running)
-        });
-        let tasks: HashMap<_, _> = tasks.collect();
-        // Tasks with a host name of their own come and go without replacing each other.
-        let joined = joined.filter(|_| tasks.is_empty());
-        let hope = match previous {
-            Some(old) if old.backends.is_empty() => old.hope,
+        let backends = backends_of(&endpoints, spec, alike);
+        let tasks = starting_tasks.map(|starting| task_positions(starting, &endpoints)).unwrap_or_default();
+        // Neither an ALB's addresses nor tasks with a host name of their own replace each other.
+        let joined = match alike {
+            Some(old) if spec.url.is_none() && tasks.is_empty() => last_joined(&backends, old),
+            _ => None,
+        };
+        let expects_until = match previous {
+            Some(old) if old.backends.is_empty() => old.expects_until,
             _ => (previous.is_some() || pending).then(|| Instant::now() + JUST_GONE),
         };
-        let ring = (spec.balance == Balance::Hash).then(|| {
-            let same = previous.filter(|old| old.addresses().eq(endpoints.iter().map(|it| it.address)));
-            same.and_then(|old| old.ring.clone()).unwrap_or_else(|| {
-                Arc::new(Continuum::new(&endpoints.iter().map(|it| Bucket::new(it.address, 1)).collect::<Vec<_>>()))
-            })
-        });
+        let ring = (spec.balance == Balance::Hash).then(|| hash_ring(&endpoints, previous));
         Self {
             name: name.to_owned(),
             fixed_host: spec.fixed_host(),
             dialer: alike.map_or_else(|| Dialer::new(spec), |old| old.dialer.clone()),
             has_names: spec.dialled().iter().any(|server| server.ip().is_none()),
             cookies: spec.sticky.as_ref().map(|sticky| Cookies::new(sticky, name, &endpoints, &context.sticky_key)),
-            zone: context.zone.clone().filter(|_| spec.prefer_zone),
+            zone: if spec.prefer_zone { context.zone.clone() } else { None },
             shared: previous.map_or_else(PoolState::new, |old| old.shared.clone()),
             starting: starting || pending,
             since: previous
@@ -141,7 +122,7 @@ impl Pool {
             spec: spec.clone(),
             service_id,
             ring,
-            hope,
+            expects_until,
             tasks,
             joined,
             backends,
@@ -165,7 +146,7 @@ impl Pool {
 
     /// Whether a request that found no backend should wait for one.
     pub fn expects_backend(&self, now: Instant) -> bool {
-        self.starting && (!self.backends.is_empty() || self.hope.is_some_and(|until| now < until))
+        self.starting && (!self.backends.is_empty() || self.expects_until.is_some_and(|until| now < until))
     }
 
     pub fn usage(&self) -> &Arc<Usage> {
@@ -271,6 +252,36 @@ impl PoolState {
             usage: Arc::default(),
         })
     }
+}
+
+/// Backends that the `previous` pool had keep their state.
+fn backends_of(endpoints: &[Endpoint], spec: &Upstream, previous: Option<&Pool>) -> Vec<Arc<Backend>> {
+    let known = previous.into_iter().flat_map(|old| old.endpoints.iter().zip(&old.backends));
+    let known: foldhash::HashMap<_, _> = known.map(|(it, backend)| ((it.address, &it.task, &it.name), backend)).collect();
+    let backend_of = |it: &Endpoint| match known.get(&(it.address, &it.task, &it.name)) {
+        Some(&backend) => backend.clone(),
+        None => Arc::new(Backend::new(it.address, server_name(spec, it), spec.health_check.is_some())),
+    };
+    endpoints.iter().map(backend_of).collect()
+}
+
+fn task_positions(starting: HashSet<String>, endpoints: &[Endpoint]) -> HashMap<String, Option<usize>> {
+    let running = endpoints.iter().enumerate().filter_map(|(at, it)| Some((it.task.clone()?, Some(at))));
+    starting.into_iter().map(|id| (id, None)).chain(running).collect()
+}
+
+/// When the last backend came that joined others.
+fn last_joined(backends: &[Arc<Backend>], previous: &Pool) -> Option<Instant> {
+    let newest = |backends: &[Arc<Backend>]| backends.iter().map(|backend| backend.born).max();
+    let newest_before = newest(&previous.backends)?;
+    newest(backends).filter(|born| *born > newest_before).or(previous.joined)
+}
+
+fn hash_ring(endpoints: &[Endpoint], previous: Option<&Pool>) -> Arc<Continuum> {
+    let same = previous.filter(|old| old.addresses().eq(endpoints.iter().map(|it| it.address)));
+    same.and_then(|old| old.ring.clone()).unwrap_or_else(|| {
+        Arc::new(Continuum::new(&endpoints.iter().map(|it| Bucket::new(it.address, 1)).collect::<Vec<_>>()))
+    })
 }
 
 /// Whether connections and health made under one specification hold under the other.

@@ -86,7 +86,8 @@ fn get(account: &Account, form: &Fields) -> Answer<String> {
         let metric = query.under("MetricStat.Metric");
         let minutes = account.metrics.get(&metric.metric(metric.required("Namespace")?)?);
         let mut sums = BTreeMap::<i64, f64>::new();
-        for (minute, value) in minutes.filter(|_| period % resolution == 0).iter().flat_map(|it| it.range(start..end)) {
+        let minutes = if period % resolution == 0 { minutes } else { None };
+        for (minute, value) in minutes.iter().flat_map(|it| it.range(start..end)) {
             *sums.entry(minute - (minute - start) % period).or_default() += value;
         }
         results += &series(id, &sums);

@@ -89,7 +89,7 @@ impl Life {
         self.change(|record| {
             let has_run = record.task.last_status == Status::Running;
             end.into_iter().for_each(|end| record.stop(end));
-            if let Some(stop) = record.task.stop.as_mut().filter(|_| has_run) {
+            if has_run && let Some(stop) = &mut record.task.stop {
                 stop.exit_code.get_or_insert(0);
             }
             record.task.last_status = Status::Stopped;
@@ -119,7 +119,8 @@ impl Life {
             self.shared.account.lock().log(&self.id, &container.name, SystemTime::now(), "starting");
         }
         self.change(|record| {
-            (record.task.last_status, record.task.started) = (Status::Running, Some(SystemTime::now()));
+            record.task.last_status = Status::Running;
+ record.task.started = Some(SystemTime::now());
         });
         if let Some(end) = end {
             return Ok(end);

@@ -83,7 +83,7 @@ pub(super) fn task(cluster: &str, id: &str, record: &TaskRecord, definition: &De
         "healthStatus": task.health.wire(),
         "availabilityZone": task.zone,
         "createdAt": seconds(record.created),
-        "startedAt": started.filter(|_| task.last_status >= Status::Running).map(seconds),
+        "startedAt": if task.last_status >= Status::Running { started.map(seconds) } else { None },
         "startedBy": task.started_by,
         "stopCode": task.stop.as_ref().map(|stop| stop.code),
         "stoppedReason": task.stop.as_ref().map(|stop| &stop.reason),
@@ -108,7 +108,8 @@ fn container(id: &str, task: &Task, network: Network, container: &Container) -> 
     let address_key = if task.ip.is_ipv4() { "privateIpv4Address" } else { "ipv6Address" };
     let has_interface = network == Network::Awsvpc && task.last_status > Status::Provisioning;
     let is_bound = network != Network::Awsvpc && task.last_status >= Status::Running;
-    let bindings = container.ports.iter().filter(|_| is_bound).map(|port| {
+    let bound_ports = if is_bound { &container.ports[..] } else { &[] };
+    let bindings = bound_ports.iter().map(|port| {
         let host_port = task.host_ports.get(port).unwrap_or(port);
         json!({"bindIP": "0.0.0.0", "containerPort": port, "hostPort": host_port, "protocol": "tcp"})
     });

@@ -141,6 +141,8 @@ fn isolated(program: &str, args: &[&str]) -> Command {
         ("AWS_EC2_METADATA_DISABLED", "true"),
         ("AWS_CONFIG_FILE", "/dev/null"),
         ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
+        // Reading the machine's CA certificates would be most of the time that a start takes.
+        ("SSL_CERT_FILE", "/dev/null"),
     ]);
     command
 }
