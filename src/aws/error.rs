@@ -56,24 +56,26 @@ impl Error {
     /// From the code and message of an error that AWS sent.
     pub(super) fn from_code(action: &'static str, code: &str, message: &str) -> Self {
         let has = |parts: &[&str]| parts.iter().any(|part| code.contains(part));
-        let kind = match () {
-            () if has(&["Throttl", "RequestLimitExceeded", "TooManyRequests", "SlowDown", "PriorRequest"]) => {
-                Kind::Throttled
-            }
-            () if has(&["AccessDenied", "Unauthorized", "AuthorizationError"]) => Kind::Denied,
-            () if has(&["NextToken"]) => Kind::Other,
-            () if has(&["Token", "Signature", "UnrecognizedClient", "InvalidAccessKeyId", "AuthFailure"]) => {
-                // These messages may quote the signed request, with its session token.
-                return Self::new(action, Kind::Credentials, format!("AWS refused the credentials ({code})"));
-            }
-            () if has(&["NotFound", "NoSuchKey", "NonExistentQueue", "DoesNotExist"]) => Kind::NotFound,
-            () if has(&["PreconditionFailed", "ConditionalRequestConflict", "InvalidChangeBatch", "AlreadyExists"]) => {
-                Kind::Conflict
-            }
+        let kind = if has(&["Throttl", "RequestLimitExceeded", "TooManyRequests", "SlowDown", "PriorRequest"]) {
+            Kind::Throttled
+        } else if has(&["AccessDenied", "Unauthorized", "AuthorizationError"]) {
+            Kind::Denied
+        } else if has(&["NextToken"]) {
+            Kind::Other
+        } else if has(&["Token", "Signature", "UnrecognizedClient", "InvalidAccessKeyId", "AuthFailure"]) {
+            // These messages may quote the signed request, with its session token.
+            return Self::new(action, Kind::Credentials, format!("AWS refused the credentials ({code})"));
+        } else if has(&["NotFound", "NoSuchKey", "NonExistentQueue", "DoesNotExist"]) {
+            Kind::NotFound
+        } else if has(&["PreconditionFailed", "ConditionalRequestConflict", "InvalidChangeBatch", "AlreadyExists"])
             // SSM's answer to the second of two writes at once.
-            () if has(&["TooManyUpdates"]) => Kind::Conflict,
-            () if has(&["ServerException", "Internal", "Unavailable"]) => Kind::Unanswered,
-            () => Kind::Other,
+            || has(&["TooManyUpdates"])
+        {
+            Kind::Conflict
+        } else if has(&["ServerException", "Internal", "Unavailable"]) {
+            Kind::Unanswered
+        } else {
+            Kind::Other
         };
         Self::new(action, kind, if message.is_empty() { code.to_owned() } else { format!("{code}: {message}") })
     }

@@ -112,6 +112,7 @@ pub struct Record {
 pub enum Content {
     #[default]
     Ordinary,
+    /// Or gRPC-Web, whose clients cannot see trailers.
     EventStream,
     Grpc,
     Tunnel,

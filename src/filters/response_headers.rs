@@ -45,7 +45,7 @@ pub fn record(exchange: &mut Exchange, response: &Response<'_>) {
     exchange.record.status = Some(response.status);
     exchange.record.content = if response.status == 101 {
         Content::Tunnel
-    } else if content_type.starts_with(b"text/event-stream") {
+    } else if content_type.starts_with(b"text/event-stream") || content_type.starts_with(b"application/grpc-web") {
         Content::EventStream
     } else if content_type.starts_with(b"application/grpc") {
         Content::Grpc

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::attempts::{self, Attempts, Next, Verdict};
-use super::codec::{BackendStream, Client, Purpose};
+use super::codec::{BackendStream, Client, Presence, Purpose};
 use super::download::{Download, Ending};
 use super::pump::WaitsFor;
-use super::stall::{self, Standing};
+use super::stall::{self, Standing, Watchdog};
 use super::tunnel;
 use super::upload::Upload;
 use crate::filters::{Exchange, Timeouts};
@@ -48,6 +48,10 @@ struct Forwarder<'a, C> {
 
 impl<C: Client> Forwarder<'_, C> {
     async fn next_backend(&mut self) -> Result<Arc<Backend>, Cause> {
+        // No backend is troubled with a request that has been cancelled already.
+        if poll_fn(|cx| Poll::Ready(self.client.presence(cx))).await == Presence::Gone {
+            return Err(Cause::ClientClosed);
+        }
         loop {
             match attempts::next(&mut self.attempts, self.exchange) {
                 Next::Try(backend) => return Ok(backend),
@@ -69,20 +73,21 @@ impl<C: Client> Forwarder<'_, C> {
         if needs_probe && begun.is_ok() {
             begun = Box::pin(stream.probe()).await;
         }
+        let mut watchdog = Watchdog::default();
         let ending = match begun {
-            Ok(()) => self.transfer(&mut stream).await,
+            Ok(()) => self.transfer(&mut stream, &mut watchdog).await,
             Err(cause) => Err(cause),
         };
         match ending {
             Ok(Ending::Complete) => stream.release(backend),
             Ok(Ending::Upgraded) => Box::pin(tunnel::run(self.client, &mut stream, self.deadline, self.exchange)).await,
-            Err(cause) => return Err(stream.fail(cause)),
+            Err(cause) => return Err(watchdog.assign_fault(stream.fail(cause))),
         }
         Ok(())
     }
 
     /// The request goes up while the response comes down. A response that ends first ends the request too.
-    async fn transfer(&mut self, stream: &mut BackendStream) -> Result<Ending, Cause> {
+    async fn transfer(&mut self, stream: &mut BackendStream, watchdog: &mut Watchdog) -> Result<Ending, Cause> {
         let mut download = Download::default();
         self.deadline.restart();
         poll_fn(|cx| {
@@ -96,7 +101,7 @@ impl<C: Client> Forwarder<'_, C> {
                 download: download.waits_for(),
                 progress: self.upload.progress() + download.pump.progress,
             };
-            stall::poll(cx, self.deadline, self.client, self.exchange, &standing).map(Err)
+            watchdog.poll(cx, self.deadline, self.client, self.exchange, &standing).map(Err)
         })
         .await
     }

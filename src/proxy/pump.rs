@@ -11,6 +11,9 @@ const MOST_GATHERED: usize = 32 << 10;
 const WORTH_SPLICING: u64 = 16 << 10;
 /// With this much to come, it pays to stop watching a source that is ahead.
 const WORTH_UNWATCHING: u64 = 512 << 10;
+/// After this many, the other direction has its turn. Otherwise a fast upload could use up all that the runtime
+/// allows the task, again and again, and an early response would not be read.
+const STEPS_IN_A_TURN: u32 = 16;
 
 #[derive(Default)]
 pub struct Pump {
@@ -48,7 +51,13 @@ impl Pump {
         from: &mut impl Source,
         to: &mut impl Sink,
     ) -> Poll<Result<(), BodyError>> {
+        let mut steps = 0;
         while self.state == State::Reading {
+            if steps == STEPS_IN_A_TURN {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            steps += 1;
             if to.backlog() >= MOST_GATHERED {
                 ready!(self.poll_flush(cx, to))?;
             }

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use h2::RecvStream;
@@ -30,6 +30,8 @@ const CONNECTION_WINDOW: u32 = MOST_STREAMS * STREAM_WINDOW;
 const FRAME_BUDGET: usize = 8 << 20;
 /// How much of one response may wait in memory for the client's socket.
 const SEND_BUFFER: usize = 128 << 10;
+/// After a GOAWAY, how long the ends of responses may take to leave.
+const SENDING_TIME: Duration = Duration::from_secs(30);
 /// Requests whose head cannot be used, at which the connection ends.
 const MOST_MALFORMED: u32 = 32;
 
@@ -83,13 +85,16 @@ pub async fn serve(worker: &'static Worker, conn: BufferedConn, peer: Peer) {
         let idle_limit = if worker.shared.is_crowded() { CROWDED_TIME } else { IDLE_TIME };
         // One that came during a drain is not sent away at once: it would only come back.
         let is_draining = worker.phase.get() > born_in || born_in == Phase::Closing;
+        // The ends of responses may still wait for a slow reader.
+        let is_sending = connection.has_streams() && !worker.shared.is_crowded();
+        let grace = if is_sending { SENDING_TIME } else { 4 * CLOSING_TIME };
         match sent_goaway {
             None if is_draining || peer.surplus || now > quiet_since + idle_limit => {
                 connection.graceful_shutdown();
                 sent_goaway = Some(now);
             }
             // The client does not answer the GOAWAY's ping, or does not read.
-            Some(sent) if now > quiet_since.max(sent) + 4 * CLOSING_TIME => return,
+            Some(sent) if now > quiet_since.max(sent) + grace => return,
             _ => {}
         }
     }

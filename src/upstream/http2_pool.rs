@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
@@ -24,6 +24,10 @@ const MOST_STREAMS: u32 = 100;
 const STREAM_WINDOW: u32 = 512 << 10;
 /// With any less, a few paused streams would use it up and stop all the others.
 const CONNECTION_WINDOW: u32 = MOST_STREAMS * STREAM_WINDOW;
+/// How much of one upload may wait in memory for the backend's socket.
+const SEND_BUFFER: usize = 128 << 10;
+/// Servers close a connection on which too many streams are cancelled, and that would fail other clients' requests.
+const MOST_CANCELLED: u32 = 150;
 const LARGEST_HEAD: u32 = 1 << 20;
 
 thread_local! {
@@ -40,21 +44,53 @@ struct Connections {
 
 struct Connection {
     sender: SendRequest<Bytes>,
-    /// Whether it is to take no more requests. Each [`Slot`] holds a clone, so this also counts the streams.
-    retired: Arc<AtomicBool>,
+    /// Each [`Slot`] holds a clone, so this also counts the streams.
+    condition: Arc<Condition>,
     idle_since: Option<Instant>,
+}
+
+/// What the streams have found out about their connection.
+#[derive(Default)]
+struct Condition {
+    /// It is to take no more requests.
+    retired: AtomicBool,
+    /// Uploads that wait for the backend's window. They may have used up that of the whole connection.
+    blocked: AtomicU32,
+    cancelled: AtomicU32,
 }
 
 /// Room for one request on a connection.
 pub struct Slot {
     pub sender: SendRequest<Bytes>,
-    retired: Arc<AtomicBool>,
+    condition: Arc<Condition>,
+    is_blocked: bool,
 }
 
 impl Slot {
+    /// While its upload is blocked, new requests go to another connection.
+    pub fn set_blocked(&mut self, is_blocked: bool) {
+        match (std::mem::replace(&mut self.is_blocked, is_blocked), is_blocked) {
+            (false, true) => _ = self.condition.blocked.fetch_add(1, Relaxed),
+            (true, false) => _ = self.condition.blocked.fetch_sub(1, Relaxed),
+            _ => {}
+        }
+    }
+
+    pub fn count_cancellation(&self) {
+        if self.condition.cancelled.fetch_add(1, Relaxed) + 1 >= MOST_CANCELLED {
+            self.retire_connection();
+        }
+    }
+
     /// The connection finishes its streams and takes no more.
     pub fn retire_connection(&self) {
-        self.retired.store(true, Relaxed);
+        self.condition.retired.store(true, Relaxed);
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.set_blocked(false);
     }
 }
 
@@ -71,9 +107,9 @@ pub async fn open(dialer: &Dialer, backend: &Arc<Backend>) -> Result<Slot, Cause
         return Ok(slot);
     }
     let sender = handshake(dialer, backend).await?;
-    let retired = Arc::<AtomicBool>::default();
-    let slot = Slot { sender: sender.clone(), retired: retired.clone() };
-    with_connections(backend, |connections| connections.open.push(Connection { sender, retired, idle_since: None }));
+    let connection = Connection { sender, condition: Arc::default(), idle_since: None };
+    let slot = connection.slot();
+    with_connections(backend, |connections| connections.open.push(connection));
     Ok(slot)
 }
 
@@ -104,6 +140,7 @@ async fn handshake(dialer: &Dialer, backend: &Backend) -> Result<SendRequest<Byt
         .initial_max_send_streams(0)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_send_buffer_size(SEND_BUFFER)
         .max_header_list_size(LARGEST_HEAD)
         // These two guard against a hostile peer by closing the connection. Here a client that cancels or pauses
         // its own requests could set them off, and would fail everybody else's.
@@ -125,21 +162,25 @@ async fn handshake(dialer: &Dialer, backend: &Backend) -> Result<SendRequest<Byt
 impl Connection {
     fn take(&mut self) -> Option<Slot> {
         let limit = self.sender.current_max_send_streams().min(MOST_STREAMS as usize);
-        if self.streams() >= limit || !self.is_usable() {
+        if self.streams() >= limit || self.condition.blocked.load(Relaxed) > 0 || !self.is_usable() {
             return None;
         }
         self.idle_since = None;
-        Some(Slot { sender: self.sender.clone(), retired: self.retired.clone() })
+        Some(self.slot())
+    }
+
+    fn slot(&self) -> Slot {
+        Slot { sender: self.sender.clone(), condition: self.condition.clone(), is_blocked: false }
     }
 
     fn streams(&self) -> usize {
-        Arc::strong_count(&self.retired) - 1
+        Arc::strong_count(&self.condition) - 1
     }
 
     /// It is not, once it has failed or the backend has sent GOAWAY.
     fn is_usable(&mut self) -> bool {
         let ready = self.sender.poll_ready(&mut Context::from_waker(Waker::noop()));
-        matches!(ready, Poll::Ready(Ok(()))) && !self.retired.load(Relaxed)
+        matches!(ready, Poll::Ready(Ok(()))) && !self.condition.retired.load(Relaxed)
     }
 
     fn has_expired(&mut self, now: Instant) -> bool {

@@ -257,7 +257,8 @@ impl PoolState {
 /// Backends that the `previous` pool had keep their state.
 fn backends_of(endpoints: &[Endpoint], spec: &Upstream, previous: Option<&Pool>) -> Vec<Arc<Backend>> {
     let known = previous.into_iter().flat_map(|old| old.endpoints.iter().zip(&old.backends));
-    let known: foldhash::HashMap<_, _> = known.map(|(it, backend)| ((it.address, &it.task, &it.name), backend)).collect();
+    let known: foldhash::HashMap<_, _> =
+        known.map(|(it, backend)| ((it.address, &it.task, &it.name), backend)).collect();
     let backend_of = |it: &Endpoint| match known.get(&(it.address, &it.task, &it.name)) {
         Some(&backend) => backend.clone(),
         None => Arc::new(Backend::new(it.address, server_name(spec, it), spec.health_check.is_some())),

@@ -120,7 +120,7 @@ impl Life {
         }
         self.change(|record| {
             record.task.last_status = Status::Running;
- record.task.started = Some(SystemTime::now());
+            record.task.started = Some(SystemTime::now());
         });
         if let Some(end) = end {
             return Ok(end);

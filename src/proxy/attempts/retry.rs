@@ -61,8 +61,9 @@ fn may_retry(attempts: &mut Attempts, exchange: &Exchange, pool: &Pool, failure:
         Some(retries) if !awaits_task => retries + 1,
         _ => TRIES,
     };
-    if failure.fault != Fault::Backend || attempts.tries >= most_tries || attempts.connect_timeouts >= CONNECT_TIMEOUTS
-    {
+    // Another backend can do better only if this one ended the attempt, whoever drove it to that.
+    let backend_ended_it = failure.cause.fault() == Fault::Backend && failure.fault != Fault::Proxy;
+    if !backend_ended_it || attempts.tries >= most_tries || attempts.connect_timeouts >= CONNECT_TIMEOUTS {
         return false;
     }
     if failure.delivery != Delivery::Unknown {

@@ -110,9 +110,8 @@ impl BackendStream {
         if self.origin == Origin::Unpromised && failure.fault == Fault::Backend {
             failure.fault = Fault::Proxy;
         }
-        // The silence may be the whole connection's, which TCP would take minutes to notice.
-        if let (Codec::Http2(it), Cause::ResponseTimeout) = (&self.codec, cause) {
-            it.retire_connection();
+        if let Codec::Http2(it) = &self.codec {
+            it.note_failure(&mut failure);
         }
         failure
     }
@@ -163,7 +162,10 @@ impl Sink for BackendStream {
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BodyError>> {
-        with_codec!(&mut self.codec, it => it.io.poll_flush(cx))
+        match &mut self.codec {
+            Codec::Http1(it) => it.io.poll_flush(cx),
+            Codec::Http2(it) => it.poll_flush(cx),
+        }
     }
 
     fn raw_socket(&self, length: u64) -> Option<&TcpStream> {

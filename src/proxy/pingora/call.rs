@@ -9,6 +9,7 @@ use crate::filters::Exchange;
 use crate::http::{Body, Cause};
 use crate::proxy::attempts::Attempts;
 use crate::proxy::codec::BackendStream;
+use crate::proxy::stall::Watchdog;
 use crate::upstream::Backend;
 
 pub type SharedCall = Arc<Mutex<Call>>;
@@ -29,5 +30,6 @@ pub struct Call {
     pub failure: Option<Cause>,
     /// Reads from the backend.
     pub progress: u64,
+    pub watchdog: Watchdog,
     pub output: Output,
 }

@@ -25,7 +25,7 @@ use crate::proxy::codec::Client;
 use crate::proxy::download::Download;
 use crate::proxy::forward::forward;
 use crate::proxy::pump::WaitsFor;
-use crate::proxy::stall::{self, Standing};
+use crate::proxy::stall::{self, Standing, Watchdog};
 
 thread_local! {
     /// Made on first use, so that a worker which never needs it does not pay its memory.
@@ -63,6 +63,7 @@ pub async fn serve(
         attempt: None,
         failure: None,
         progress: 0,
+        watchdog: Watchdog::default(),
         output: Output::default(),
     }));
     let outcome = run(&call, client, deadline, head).await;
@@ -118,7 +119,7 @@ async fn run(
 
 fn poll_limits(
     cx: &mut Context<'_>,
-    call: &Call,
+    call: &mut Call,
     download: &Download,
     client: &mut impl Client,
     deadline: &mut Deadline,
@@ -130,7 +131,7 @@ fn poll_limits(
     }
     let progress = call.progress + download.pump.progress;
     let standing = Standing { upload: WaitsFor::Nobody, download: download.waits_for(), progress };
-    stall::poll(cx, deadline, client, &call.exchange, &standing)
+    call.watchdog.poll(cx, deadline, client, &call.exchange, &standing)
 }
 
 fn end_attempt(call: &mut Call, outcome: Result<(), Cause>) {
@@ -140,7 +141,7 @@ fn end_attempt(call: &mut Call, outcome: Result<(), Cause>) {
             stream.release(&backend);
             None
         }
-        Err(cause) => Some(stream.fail(cause)),
+        Err(cause) => Some(call.watchdog.assign_fault(stream.fail(cause))),
     };
     attempts::finish(&mut call.attempts, &call.exchange, failure, false);
 }

@@ -112,7 +112,8 @@ impl Source for Http1Io {
     ) -> Poll<Result<Flow, BodyError>> {
         if !self.incoming.is_done() {
             if self.conn.input.is_empty() && ready!(self.conn.poll_fill(cx, CAPACITY)).or(Err(BodyError::Read))? == 0 {
-                if self.incoming != Framing::UntilClose {
+                // Once a write has met a reset, a read sees only what looks like an orderly close.
+                if self.incoming != Framing::UntilClose || self.written == Written::UntilReset {
                     return Poll::Ready(Err(BodyError::Read));
                 }
                 self.incoming = Framing::DONE;

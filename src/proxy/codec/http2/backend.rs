@@ -8,9 +8,11 @@ use h2::client::ResponseFuture;
 use http::uri::{Authority, PathAndQuery, Scheme};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 
-use super::io::{End, Http2Io, announced_body, fields};
+use super::io::{End, Http2Io, announced_body, fields, reset_reason};
 use crate::config::Protocol;
-use crate::http::{Body, Cause, RequestHead, Response, path};
+use crate::http::{Body, Cause, Fault, RequestHead, Response, path};
+use crate::proxy::codec::traits::{BodyError, Sink};
+use crate::upstream::Failure;
 use crate::upstream::http2_pool::Slot;
 
 pub struct Http2Backend {
@@ -80,13 +82,33 @@ impl Http2Backend {
         matches!(self.state, State::Unread)
     }
 
-    pub fn retire_connection(&self) {
-        self.slot.retire_connection();
+    pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BodyError>> {
+        let flushed = self.io.poll_flush(cx);
+        // Every stream waits a moment before its first data, until the connection has opened it.
+        self.slot.set_blocked(flushed.is_pending() && self.io.has_sent_data);
+        flushed
+    }
+
+    /// Adds what HTTP/2 knows about a failure, and spares the connection's other streams its consequences.
+    pub fn note_failure(&self, failure: &mut Failure) {
+        match self.io.reset {
+            // This is how a gRPC server ends a call whose client's deadline has passed.
+            Some(Reason::CANCEL) => failure.fault = Fault::Client,
+            Some(Reason::REFUSED_STREAM) | None => {}
+            Some(_) => failure.stale_connection = false,
+        }
+        if failure.cause == Cause::ResponseTimeout {
+            // The silence may be the whole connection's, which TCP would take minutes to notice.
+            self.slot.retire_connection();
+        } else if failure.cause.fault() == Fault::Client {
+            self.slot.count_cancellation();
+        }
     }
 
     fn failed(&mut self, error: &h2::Error) -> Cause {
+        self.io.reset = reset_reason(error);
         // A backend's GOAWAY fails only the streams beyond the last one that it has read.
-        if error.is_remote() && (error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM)) {
+        if (error.is_remote() && error.is_go_away()) || self.io.reset == Some(Reason::REFUSED_STREAM) {
             self.state = State::Unread;
         }
         if error.is_library() { Cause::BadResponse } else { Cause::Terminated }

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use h2::{RecvStream, SendStream};
+use h2::{Reason, RecvStream, SendStream};
 use http::HeaderMap;
 use httparse::Header;
 
@@ -19,7 +19,10 @@ pub struct Http2Io {
     /// Data that waits for the peer's window, and behind it what was written since.
     unsent: Bytes,
     gathered: Vec<u8>,
+    pub(super) has_sent_data: bool,
     pub(super) end: End,
+    /// Why the peer has reset the stream, once a read has shown that.
+    pub(super) reset: Option<Reason>,
 }
 
 /// The end of the body that is being written.
@@ -39,11 +42,15 @@ impl Source for Http2Io {
         mut take: impl FnMut(&mut Context<'_>, &[u8]),
     ) -> Poll<Result<Flow, BodyError>> {
         let Some(incoming) = &mut self.incoming else { return Poll::Ready(Ok(Flow::End { trailers: None })) };
+        let mut failed = |error: h2::Error| {
+            self.reset = reset_reason(&error);
+            BodyError::Read
+        };
         let Some(data) = ready!(incoming.poll_data(cx)) else {
-            let trailers = ready!(incoming.poll_trailers(cx)).or(Err(BodyError::Read))?;
+            let trailers = ready!(incoming.poll_trailers(cx)).map_err(&mut failed)?;
             return Poll::Ready(Ok(Flow::End { trailers }));
         };
-        let data = data.or(Err(BodyError::Read))?;
+        let data = data.map_err(failed)?;
         take(cx, &data);
         // Nothing is read while the sink is behind, so the window is what holds the peer back.
         _ = incoming.flow_control().release_capacity(data.len());
@@ -78,6 +85,7 @@ impl Sink for Http2Io {
             let piece = self.unsent.split_to(room.min(self.unsent.len()));
             let is_last = self.unsent.is_empty() && self.gathered.is_empty() && matches!(self.end, End::Due(None));
             outgoing.send_data(piece, is_last).or(Err(BodyError::Write))?;
+            self.has_sent_data = true;
             if is_last {
                 self.end = End::Sent;
             }
@@ -92,6 +100,11 @@ impl Sink for Http2Io {
         }
         Poll::Ready(Ok(()))
     }
+}
+
+/// `None` unless the peer has reset this one stream.
+pub(super) fn reset_reason(error: &h2::Error) -> Option<Reason> {
+    if error.is_remote() && error.is_reset() { error.reason() } else { None }
 }
 
 /// How many bytes the stream may send, once that is more than none.
