@@ -18,7 +18,11 @@ across!([h1_to_h2, h2_to_h2, h2_to_h2_pingora]:
     a_stream_that_goaway_excludes_is_retried,
     cancelled_requests_harm_no_other_on_their_connection,
 );
-across!([h1_to_h2, h2_to_h2]: a_post_that_goaway_includes_is_not_repeated);
+across!([h1_to_h2, h2_to_h2]:
+    a_post_that_goaway_includes_is_not_repeated,
+    an_unread_upload_does_not_stop_later_ones_at_a_backend_with_one_window,
+);
+across!([h2_to_h2]: a_connection_is_not_used_again_after_150_cancelled_requests);
 
 /// A POST, which is retried only with proof, or else the request that Pingora forwards.
 fn typical(pairing: Pairing) -> (&'static str, &'static [u8]) {
@@ -184,4 +188,32 @@ async fn cancelled_requests_harm_no_other_on_their_connection(pairing: Pairing) 
     }
     lasting_origin.reply(200, &[], b"whole").await;
     assert_eq!((&*lasting.finish().await.text(), backend.connections()), ("whole", 1));
+}
+
+async fn a_connection_is_not_used_again_after_150_cancelled_requests(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    for number in 1..=151 {
+        let call = client.begin("GET /cancelled", &[]).await;
+        let mut origin = requests.next().await;
+        assert_eq!(backend.connections(), if number <= 150 { 1 } else { 2 }, "request {number}");
+        drop(call);
+        origin.wait_until_abandoned().await;
+    }
+}
+
+/// The backend keeps HTTP/2's default windows, where one stream's is as large as the connection's.
+async fn an_unread_upload_does_not_stop_later_ones_at_a_backend_with_one_window(pairing: Pairing) {
+    let (backend, mut incoming) = Backend::manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut first = proxy.client();
+    let mut stalled = first.open("POST /unread", &[]).await;
+    let _full = Frames::accept(incoming.next().await).await;
+    stalled.sender.flood().await;
+
+    let mut second = proxy.client();
+    let serve = async { answer_one(incoming.next().await).await };
+    let (response, _fresh) = tokio::join!(second.send("POST /", &[], b"order"), serve);
+    assert_eq!(response.outcome(), (204, ""));
 }

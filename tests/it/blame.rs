@@ -1,8 +1,9 @@
 //! Whose fault a failure is. Three failures in a row eject a backend, but only if they are its own.
 
 use futures_util::future::join_all;
+use h2::Reason;
 
-use crate::support::{Backend, Client, Pairing, Proxy, Stream, eventually};
+use crate::support::{Backend, Client, Frames, Pairing, Proxy, Stream, eventually, pause};
 
 across!([usual]:
     clients_that_stop_reading_after_a_post_eject_no_backend,
@@ -14,6 +15,11 @@ across!([usual, pingora]:
     clients_that_leave_eject_no_backend,
     a_backend_that_keeps_three_clients_waiting_is_ejected,
 );
+across!([h1_to_h1, h2_to_h1]:
+    a_backend_that_hangs_up_on_stalled_uploads_is_not_ejected,
+    a_backend_that_hangs_up_on_paused_downloads_is_not_ejected,
+);
+across!([h2_to_h2]: a_backend_that_cancels_streams_is_not_ejected, a_backend_that_resets_streams_with_an_error_is_ejected);
 
 /// Three exchanges at once, since any response that came between the failures would end their row.
 struct Three {
@@ -103,4 +109,51 @@ async fn a_backend_that_keeps_three_clients_waiting_is_ejected(pairing: Pairing)
     let three = Three::begin(pairing, "GET", "timeouts: {response: 300ms}").await;
     assert!(three.ejected().await);
     three.proxy.wait_for_diagnostic("is ejected").await;
+}
+
+async fn a_backend_that_hangs_up_on_stalled_uploads_is_not_ejected(pairing: Pairing) {
+    let mut three = Three::begin(pairing, "POST", "").await;
+    pause(1500).await;
+    three.origins.clear();
+    assert!(!three.ejected().await);
+}
+
+async fn a_backend_that_hangs_up_on_paused_downloads_is_not_ejected(pairing: Pairing) {
+    let mut three = Three::begin(pairing, "GET", "").await;
+    three.flood_the_clients().await;
+    pause(1500).await;
+    three.origins.clear();
+    assert_eq!(join_all(three.calls.iter_mut().map(Stream::is_cut)).await, [true; 3]);
+    assert!(!three.ejected().await);
+}
+
+async fn a_backend_that_cancels_streams_is_not_ejected(pairing: Pairing) {
+    assert!(!ejected_after_resets(pairing, Reason::CANCEL).await);
+}
+
+async fn a_backend_that_resets_streams_with_an_error_is_ejected(pairing: Pairing) {
+    assert!(ejected_after_resets(pairing, Reason::INTERNAL_ERROR).await);
+}
+
+/// Three POSTs in a row, of which the last two reuse the connection.
+async fn ejected_after_resets(pairing: Pairing, reason: Reason) -> bool {
+    let (backend, mut incoming) = Backend::manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let post_three = async {
+        for _ in 0..3 {
+            assert_eq!(proxy.client().send("POST /", &[], b"").await.status(), 502);
+        }
+    };
+    let reset_three = async {
+        let mut frames = Frames::accept(incoming.next().await).await;
+        for _ in 0..3 {
+            let stream = frames.request().await;
+            frames.reset(stream, reason).await;
+        }
+        frames
+    };
+    let _connection = tokio::join!(post_three, reset_three);
+    // Diagnostics keep their order, so a warning would have come before this line.
+    proxy.reload(&pairing.one_route(&[backend.address], "retries: 1", "")).await;
+    proxy.diagnostics().contains("is ejected")
 }

@@ -316,3 +316,24 @@ async fn a_client_that_leaves_while_it_is_behind_frees_the_backend(driver: Drive
     assert_eq!(origin.rest().await, b"");
     assert_eq!(proxy.logged("path", "/left").await["error"], "client_closed");
 }
+
+/// The upload's last bytes wait in the kernel for the slow backend, while the next request can already be read.
+#[tokio::test]
+async fn a_long_upload_arrives_whole_with_a_request_pipelined_behind_it() {
+    let (backend, mut incoming) = Backend::manual().await;
+    let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
+    let mut client = proxy.connect().await;
+    let body = noise(LONG);
+    let both = [request("PUT /long", &[], &body), request("GET /next", &[], b"")].concat();
+    let receive = async {
+        let mut origin = incoming.next().await;
+        origin.head().await.unwrap();
+        for piece in body.chunks(LONG / 96) {
+            sleep(PAUSE / 10).await;
+            assert!(origin.take(piece.len()).await.unwrap() == piece);
+        }
+        origin.send("HTTP/1.1 204 No Content\r\n\r\n").await;
+        assert_eq!(origin.request().await.unwrap().target(), "/next");
+    };
+    tokio::join!(client.send(both), receive);
+}

@@ -16,6 +16,7 @@ across!([h2_to_h2]:
     a_backend_may_end_a_call_whose_upload_is_open,
     a_cancelled_call_is_cancelled_at_the_backend,
 );
+across!([h2_to_h1, h2_to_h2]: a_cut_grpc_web_response_is_reset);
 
 const CONTENT_TYPE: &str = "Content-Type: application/grpc";
 const GRPC: [&str; 2] = [CONTENT_TYPE, "TE: trailers"];
@@ -152,4 +153,19 @@ async fn a_cancelled_call_is_cancelled_at_the_backend(pairing: Pairing) {
     let (call, mut origin) = chat(&mut client, &mut requests).await;
     drop(call);
     assert!(origin.is_cut().await);
+}
+
+/// A browser cannot see trailers, so a status there would make the response look whole.
+async fn a_cut_grpc_web_response_is_reset(pairing: Pairing) {
+    let (backend, mut requests) = pairing.manual().await;
+    let proxy = pairing.start(&[backend.address], "", "").await;
+    let mut client = proxy.client();
+    let content_type = ["Content-Type: application/grpc-web+proto"];
+    let mut call = client.begin("POST /echo.Echo/Say", &content_type).await;
+    let mut origin = requests.next().await;
+    origin.respond(200, &content_type).await;
+    origin.send(MESSAGE).await;
+    assert_eq!(call.take(MESSAGE.len()).await, MESSAGE);
+    drop(origin);
+    assert!(call.is_cut().await);
 }

@@ -1,6 +1,6 @@
 //! Backends that fail, recover, warm up or are full.
 
-use crate::support::{Backend, Driver, Mode, Proxy, eventually, one_route, pause, vacant_address};
+use crate::support::{Authority, Backend, Driver, Mode, Proxy, eventually, one_route, pause, vacant_address};
 
 both_drivers!(
     a_refusing_backend_is_ejected_and_comes_back,
@@ -128,4 +128,41 @@ async fn a_queue_that_does_not_move_gives_503(driver: Driver) {
     assert_eq!((shed.outcome(), shed.header("retry-after").is_some()), ((503, "connection_limit_reached"), true));
     drop(held);
     eventually("the abandoned request's place is free", async || proxy.get("/").await.status() == 200).await;
+}
+
+#[tokio::test]
+async fn a_check_goes_by_the_final_head_and_does_not_wait_for_the_body() {
+    let answering = |reply: &'static str| Backend::scripted(move |_| (reply.into(), false));
+    let hinted = answering("HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").await;
+    let failing = answering("HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 500 Oops\r\nContent-Length: 0\r\n\r\n").await;
+    let endless = answering("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n").await;
+    let proxy = Proxy::start(&one_route(&[hinted.address, failing.address, endless.address], CHECK, "")).await;
+    proxy.wait_for_state("app", hinted.address, "healthy").await;
+    proxy.wait_for_state("app", endless.address, "healthy").await;
+    proxy.wait_for_diagnostic(&format!("{} fails its health check: status 500", failing.address)).await;
+}
+
+#[tokio::test]
+async fn a_tcp_check_only_connects() {
+    let (listening, closed) = (Backend::echo().await, vacant_address());
+    let check = "health_check: {tcp: true, interval: 50ms}";
+    let proxy = Proxy::start(&one_route(&[listening.address, closed], check, "")).await;
+    proxy.wait_for_state("app", listening.address, "healthy").await;
+    proxy.wait_for_state("app", closed, "unhealthy").await;
+    assert_eq!(listening.count(), 0);
+}
+
+#[tokio::test]
+async fn a_check_verifies_a_certificate_as_a_request_would() {
+    let (trusted, other) = (Authority::generate(), Authority::generate());
+    for protocol in ["https", "h2"] {
+        let good = Backend::tls(trusted.acceptor("app.test")).await;
+        let bad = Backend::tls(other.acceptor("app.test")).await;
+        let tls = format!("tls: {{server_name: app.test, ca_file: {:?}}}", trusted.file());
+        let options = format!("{CHECK}, protocol: {protocol}, {tls}");
+        let proxy = Proxy::start(&one_route(&[good.address, bad.address], &options, "")).await;
+        proxy.wait_for_state("app", good.address, "healthy").await;
+        proxy.wait_for_diagnostic(&format!("{} fails its health check: invalid peer certificate", bad.address)).await;
+        assert_eq!((good.last().target(), bad.count()), ("/check", 0), "{protocol}");
+    }
 }

@@ -4,6 +4,7 @@ use super::Wire;
 
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
+const RST_STREAM: u8 = 3;
 const SETTINGS: u8 = 4;
 const PING: u8 = 6;
 const GOAWAY: u8 = 7;
@@ -42,6 +43,10 @@ impl Frames {
     pub async fn answer(&mut self, stream: u32) {
         const STATUS_204: u8 = 0x89;
         self.write(HEADERS, END_STREAM | END_HEADERS, stream, &[STATUS_204]).await;
+    }
+
+    pub async fn reset(&mut self, stream: u32, reason: h2::Reason) {
+        self.write(RST_STREAM, 0, stream, &u32::from(reason).to_be_bytes()).await;
     }
 
     /// Promises that no stream after `last` has been or will be acted on.
