@@ -25,9 +25,9 @@ pub fn decide(
     exchange.forwarding.express = table.config.express;
     exchange.forwarding.hides_cookies = table.hides_cookies;
     origin::read(&mut exchange.request, request, peer, listener);
-    target::read(&mut exchange.request, request)?;
+    let resolved = target::read(&mut exchange.request, request)?;
 
-    let path = path::matched(&exchange.request.path).into_owned();
+    let path = path::matched(&resolved);
     let route = table.find(&exchange.request.host, &path, |route| unmet(route.spec(), request).is_none());
     healthz::answer(exchange, &table, &path, route)?;
     acme_challenge::answer(exchange, &table.config)?;

@@ -70,6 +70,7 @@ pub fn put_status_line(out: &mut Vec<u8>, status: u16, reason: &str) {
 
 #[inline]
 pub fn put_field(out: &mut Vec<u8>, name: &str, value: &[u8]) {
+    out.reserve(name.len() + value.len() + 4);
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(b": ");
     out.extend_from_slice(value);

@@ -90,8 +90,6 @@ def clean_env(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Mapping[str,
             "AWS_DEFAULT_REGION": "us-east-1",
             "AWS_ENDPOINT_URL": f"http://127.0.0.1:{closed.getsockname()[1]}",
             "AWS_EC2_METADATA_DISABLED": "true",
-            # Reading the machine's CA certificates would be most of the time that a start takes.
-            "SSL_CERT_FILE": "/dev/null",
         }
 
 

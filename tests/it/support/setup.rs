@@ -141,8 +141,9 @@ fn isolated(program: &str, args: &[&str]) -> Command {
         ("AWS_EC2_METADATA_DISABLED", "true"),
         ("AWS_CONFIG_FILE", "/dev/null"),
         ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
-        // Reading the machine's CA certificates would be most of the time that a start takes.
-        ("SSL_CERT_FILE", "/dev/null"),
+        // Reading the machine's CA certificates would be most of the time that a start takes. The AWS SDK wants at
+        // least one, so here is one whose key was never kept.
+        ("SSL_CERT_FILE", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/it/support/nobody.pem")),
     ]);
     command
 }

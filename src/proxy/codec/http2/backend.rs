@@ -63,7 +63,7 @@ impl Http2Backend {
         let headers = fields(&head.headers);
         let ended = incoming.as_ref().is_none_or(h2::RecvStream::is_end_stream);
         let has_body = Response::has_body(status, &self.method);
-        let body = match announced_body(&head.headers, Response::declared_length(&headers)?, ended) {
+        let body = match announced_body(&headers, Response::declared_length(&headers)?, ended) {
             _ if matches!(status, ..200 | 204) => Body::None,
             // Trailers may still follow.
             Body::Length(0) if has_body && !ended => Body::Streamed,

@@ -7,6 +7,7 @@ use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
+use httparse::Header;
 
 use super::io::{End, Http2Io, announced_body, fields};
 use crate::http::{self as message, Body, Cause, Request, Response, Version};
@@ -25,33 +26,38 @@ pub struct Head {
 
 /// Shows `take` a stream's head. The h2 crate has checked all of it but what is checked here.
 pub fn with_request<T>(head: &Parts, body: &RecvStream, take: impl FnOnce(&Request<'_>) -> T) -> Result<T, Cause> {
-    let mut lengths = head.headers.get_all(header::CONTENT_LENGTH).iter();
-    let length = match (lengths.next(), lengths.next()) {
-        (None, _) => None,
-        (Some(length), None) => Some(message::fields::length(length.as_bytes()).ok_or(Cause::AMBIGUOUS_FRAMING)?),
-        (Some(_), Some(_)) => return Err(Cause::AMBIGUOUS_FRAMING),
+    let headers = fields(&head.headers);
+    let length = match only_value(&headers, "content-length", Cause::AMBIGUOUS_FRAMING)? {
+        Some(value) => Some(message::fields::length(value).ok_or(Cause::AMBIGUOUS_FRAMING)?),
+        None => None,
     };
     let request = Request {
         version: Version::Http2,
         method: head.method.as_str(),
         target: head.uri.path_and_query().map_or("", |target| target.as_str()),
-        authority: authority(head)?,
-        headers: &fields(&head.headers),
-        body: announced_body(&head.headers, length, body.is_end_stream()),
+        authority: authority(head, &headers)?,
+        headers: &headers,
+        body: announced_body(&headers, length, body.is_end_stream()),
         upgrade: false,
     };
     Ok(take(&request))
 }
 
-fn authority(head: &Parts) -> Result<&str, Cause> {
-    let mut hosts = head.headers.get_all(header::HOST).iter();
-    let host = hosts.next().map(|host| host.to_str().or(Err(Cause::Malformed("the host is not valid")))).transpose()?;
+fn authority<'a>(head: &'a Parts, headers: &[Header<'a>]) -> Result<&'a str, Cause> {
+    let host = only_value(headers, "host", Cause::Malformed("there are two Host headers"))?;
+    let host = host.map(str::from_utf8).transpose().or(Err(Cause::Malformed("the host is not valid")))?;
     match (head.uri.authority(), host) {
-        _ if hosts.next().is_some() => Err(Cause::Malformed("there are two Host headers")),
         (Some(authority), Some(host)) if authority != host => Err(Cause::Malformed("Host differs from :authority")),
         (Some(authority), _) => Ok(authority.as_str()),
         (None, host) => host.ok_or(Cause::Malformed("the Host header is missing")),
     }
+}
+
+/// The value of a field that may come only once.
+fn only_value<'a>(headers: &[Header<'a>], name: &str, if_repeated: Cause) -> Result<Option<&'a [u8]>, Cause> {
+    let mut values = headers.iter().filter(|header| header.name == name).map(|header| header.value);
+    let first = values.next();
+    if values.next().is_some() { Err(if_repeated) } else { Ok(first) }
 }
 
 impl Http2Client {

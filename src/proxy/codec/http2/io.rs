@@ -125,10 +125,10 @@ pub(super) fn fields(headers: &HeaderMap) -> Vec<Header<'_>> {
 }
 
 /// What a head announces. `length` is its `Content-Length`, and `ended` says that the stream has ended with it.
-pub(super) fn announced_body(headers: &HeaderMap, length: Option<u64>, ended: bool) -> Body {
+pub(super) fn announced_body(headers: &[Header<'_>], length: Option<u64>, ended: bool) -> Body {
     match length {
         // HTTP/1.1 can carry trailers only in place of a length.
-        Some(_) if !ended && headers.contains_key(http::header::TRAILER) => Body::Streamed,
+        Some(_) if !ended && headers.iter().any(|header| header.name == "trailer") => Body::Streamed,
         Some(length) => Body::Length(length),
         None if ended => Body::None,
         None => Body::Streamed,
