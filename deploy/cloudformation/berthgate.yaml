@@ -145,7 +145,7 @@ Parameters:
     AllowedPattern: "(eipalloc-[0-9a-f]+(,eipalloc-[0-9a-f]+){1,2})?"
     ConstraintDescription: Give one allocation id for each subnet, separated by commas.
   CertificateArn:
-    Description: An ACM certificate. The NLB then ends TLS on port 443, and closes port 80.
+    Description: An ACM certificate. The NLB then terminates TLS on port 443, and closes port 80.
     Type: String
     Default: ""
   KeepHttp:
@@ -288,7 +288,7 @@ Conditions:
   HasPreviewConfig: !Not [!Equals [!Ref PreviewConfig, ""]]
   Links: !Not [!Equals [!Ref PreviewZoneId, ""]]
   ReadsClusters: !Or [!Condition Discovering, !Condition Previews]
-  # The NLB ends TLS with a certificate from ACM, and berthgate with those from ACME.
+  # The NLB terminates TLS with a certificate from ACM, and berthgate with those from ACME.
   Acm: !Not [!Equals [!Ref CertificateArn, ""]]
   Acme: !Not [!Equals [!Ref AcmeDomains, ""]]
   HasAcmeEmail: !Not [!Equals [!Ref AcmeEmail, ""]]
@@ -447,7 +447,7 @@ Resources:
     Metadata:
       checkov:
         skip:
-        - {id: CKV_AWS_2, comment: "The protocol is TLS, or TCP where berthgate ends TLS, inside an Fn::If."}
+        - {id: CKV_AWS_2, comment: "The protocol is TLS, or TCP where berthgate terminates TLS, inside an Fn::If."}
         - {id: CKV_AWS_103, comment: "The policy needs TLS 1.2, inside an Fn::If where checkov does not look."}
     Properties:
       LoadBalancerArn: !Ref LoadBalancer
