@@ -46,6 +46,11 @@ impl RequestHead {
         &self.text
     }
 
+    /// The request line with the first field, and all that follows them.
+    pub fn split_after_first_field(&self) -> (&[u8], &[u8]) {
+        self.text.split_at(memchr::memchr_iter(b'\n', &self.text).nth(1).map_or(0, |end| end + 1))
+    }
+
     pub fn target(&self) -> &[u8] {
         let rest = &self.text[self.method.as_str().len() + 1..];
         &rest[..memchr::memchr(b' ', rest).unwrap_or(0)]

@@ -22,6 +22,9 @@ tokio::task_local! {
 pub struct Call {
     pub exchange: Exchange,
     pub attempts: Attempts,
+    /// The end of the request's head, from behind `Host`. Pingora is not shown these fields, since it would only parse,
+    /// check and copy each one.
+    pub other_fields: Vec<u8>,
     /// What the request's head announces: nothing, or a length of 0.
     pub request_body: Body,
     /// The attempt that has a connection.

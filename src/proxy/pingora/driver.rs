@@ -55,10 +55,12 @@ pub async fn serve(
     exchange: &mut Exchange,
     head: &RequestHead,
 ) -> Result<(), Cause> {
+    let (line_and_host, other_fields) = head.split_after_first_field();
     // The hooks must own what they use, so the exchange is lent to them.
     let call = Arc::new(Mutex::new(Call {
         exchange: exchange.lend(),
         attempts: Attempts::default(),
+        other_fields: other_fields.to_vec(),
         request_body: head.body,
         attempt: None,
         failure: None,
@@ -66,7 +68,7 @@ pub async fn serve(
         watchdog: Watchdog::default(),
         output: Output::default(),
     }));
-    let outcome = run(&call, client, deadline, head).await;
+    let outcome = run(&call, client, deadline, [line_and_host, b"\r\n"].concat().into()).await;
     {
         let call = &mut *call.lock();
         if let Some(outcome) = outcome {
@@ -85,10 +87,10 @@ async fn run(
     call: &Arc<Mutex<Call>>,
     client: &mut impl Client,
     deadline: &mut Deadline,
-    head: &RequestHead,
+    head: Bytes,
 ) -> Option<Result<(), Cause>> {
     let proxy = PROXY.with(Arc::clone);
-    let session = ServerSession::new_http1(Box::new(PingoraIo(RequestScopedIo(Bytes::copy_from_slice(head.text())))));
+    let session = ServerSession::new_http1(Box::new(PingoraIo(RequestScopedIo(head))));
     let mut pingora = pin!(CURRENT.scope(call.clone(), proxy.process_new_http(session, &NO_SHUTDOWN.1)));
     let mut is_running = true;
     let mut download = Download::default();

@@ -49,7 +49,9 @@ impl ProxyHttp for Hooks {
     }
 
     async fn response_filter(&self, _: &mut Session, head: &mut ResponseHeader, shared: &mut SharedCall) -> Result<()> {
-        shared.lock().output.parts.push_back(Part::Head(Box::new(head.clone())));
+        // Pingora goes on with an empty head, which it writes to nobody.
+        let head = std::mem::replace(head, ResponseHeader::build_no_case(head.status, None)?);
+        shared.lock().output.parts.push_back(Part::Head(Box::new(head)));
         Ok(())
     }
 

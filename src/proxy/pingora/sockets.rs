@@ -124,8 +124,10 @@ impl AsyncWrite for BackendIo {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.request.extend_from_slice(bytes);
         if self.request.ends_with(b"\r\n\r\n") {
-            let text = std::mem::take(&mut self.request);
+            let mut text = std::mem::take(&mut self.request);
             let call = &mut *self.call.lock();
+            text.truncate(text.len() - "\r\n".len());
+            text.extend_from_slice(&call.other_fields);
             let head = RequestHead::from_text(text, call.exchange.method().clone(), call.request_body);
             if let Some((_, stream)) = &mut call.attempt {
                 let sent = stream.send_head(&head).and_then(|()| stream.finish(cx, None).or(Err(Cause::Terminated)));
