@@ -21,6 +21,8 @@ pub struct Config {
     pub threads: Option<NonZeroU32>,
     /// `false` sends the requests that pingora-proxy can serve through it: idempotent ones without a body.
     pub express: bool,
+    /// Match and rewrite paths with their escapes decoded, as nginx does, so that `%2F` is a slash.
+    pub decode_paths: bool,
     /// Client connections past which requests get 503. Default: what the descriptor limit allows.
     pub max_connections: Option<NonZeroU32>,
     /// DNS servers. Default: the system's.
@@ -58,6 +60,7 @@ impl Default for Config {
         Self {
             threads: None,
             express: true,
+            decode_paths: false,
             max_connections: None,
             resolvers: Vec::new(),
             listeners: vec![Listener::default()],
@@ -142,6 +145,10 @@ pub struct Discovery {
     pub events: Option<Events>,
     /// The hosts that tags may claim. Default: any.
     pub allowed_hosts: Option<Vec<Host>>,
+    /// For a host or `*.suffix`, the services that may claim it, as patterns of `CLUSTER/SERVICE`.
+    pub owners: BTreeMap<Host, Vec<String>>,
+    /// An inventory in `state` that is older than this is not used. Default: any age.
+    pub max_state_age: Option<Span>,
 }
 
 impl Default for Discovery {
@@ -152,6 +159,8 @@ impl Default for Discovery {
             ecs: Clusters::default(),
             events: None,
             allowed_hosts: None,
+            owners: BTreeMap::new(),
+            max_state_age: None,
         }
     }
 }

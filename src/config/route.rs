@@ -8,7 +8,10 @@ use serde::{Deserialize, Deserializer};
 
 use super::de::switch;
 use super::upgrade::UpgradeProtocol;
-use super::{Cidr, HeaderName, Host, Method, Pattern, Size, Span, Template};
+use super::{
+    Cidr, ForwardedHeaders, HeaderName, Host, Method, Pattern, RequestHeaders, ResponseHeaders, RewriteResponse, Size,
+    Span, Template,
+};
 
 /// The keys of a route that `defaults` may set.
 pub(super) const ROUTE_OPTIONS: &[&str] = &[
@@ -16,7 +19,10 @@ pub(super) const ROUTE_OPTIONS: &[&str] = &[
     "strip_prefix",
     "rewrite",
     "request_headers",
+    "forwarded_headers",
     "response_headers",
+    "rewrite_response",
+    "buffering",
     "allow",
     "deny",
     "max_body",
@@ -40,6 +46,10 @@ pub struct Route {
     pub path_exact: Option<String>,
     pub path_regex: Option<Pattern>,
     pub when: Option<When>,
+    /// Leaves the other paths of its hosts to tagged services.
+    pub overlay: bool,
+    /// Its backend reads a path only as it is spelt, so the guards of other routes do not follow other readings here.
+    pub literal_path: bool,
 
     /// The upstream to send requests to.
     pub upstream: Option<String>,
@@ -54,8 +64,12 @@ pub struct Route {
     pub strip_prefix: bool,
     /// Replaces what `path` matched; with `{path}` in it, or on other routes, the whole path.
     pub rewrite: Option<Template>,
-    pub request_headers: HeaderRules,
-    pub response_headers: HeaderRules,
+    pub request_headers: RequestHeaders,
+    /// `pass` leaves `X-Forwarded-*`, `Forwarded` and `X-Request-Id` as the client sent them.
+    pub forwarded_headers: ForwardedHeaders,
+    pub response_headers: ResponseHeaders,
+    pub rewrite_response: RewriteResponse,
+    pub buffering: Buffering,
     /// Only clients in these networks get in.
     pub allow: Option<Vec<Cidr>>,
     /// Clients in these networks get 403, whatever `allow` says.
@@ -83,6 +97,36 @@ impl Route {
         self.auth.as_deref().map(str::trim).filter(|name| !name.eq_ignore_ascii_case(super::OPEN))
     }
 
+    /// Whether it keeps some clients out.
+    pub fn restricts_access(&self) -> bool {
+        self.login().is_some() || self.allow.is_some() || self.deny.is_some()
+    }
+
+    /// Whether it answers every request with an error.
+    pub fn refuses_all(&self) -> bool {
+        self.respond.as_ref().is_some_and(|respond| respond.status >= Some(400))
+    }
+
+    /// Whether it refuses or limits any request.
+    pub fn has_guards(&self) -> bool {
+        self.restricts_access()
+            || self.refuses_all()
+            || self.methods.is_some()
+            || self.rate_limit.is_some()
+            || self.max_body.is_some()
+    }
+
+    /// Each value that may hold placeholders, with its key.
+    pub fn templates(&self) -> impl Iterator<Item = (&'static str, &Template)> {
+        let replacements = self.rewrite_response.location.iter().flatten();
+        (self.rewrite.iter().map(|template| ("rewrite", template)))
+            .chain(self.redirect.iter().map(|redirect| ("redirect.to", &redirect.to)))
+            .chain(self.respond.iter().flat_map(|respond| &respond.body).map(|body| ("respond.body", body)))
+            .chain(self.request_headers.set.values().map(|value| ("request_headers.set", value)))
+            .chain(self.response_headers.all_values().map(|(_, value)| ("response_headers", value)))
+            .chain(replacements.flat_map(|it| [&it.from, &it.to]).map(|value| ("rewrite_response.location", value)))
+    }
+
     /// The path condition, as it is shown to people.
     pub fn path_label(&self) -> String {
         match (&self.path_exact, &self.path_regex) {
@@ -108,6 +152,8 @@ pub struct When {
     pub cookie: BTreeMap<String, String>,
     pub query: BTreeMap<String, String>,
     pub method: Vec<Method>,
+    /// The names in `cookie` and `query` match in any letter case. Only the first with a name counts, undecoded.
+    pub any_case: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
@@ -138,22 +184,11 @@ fn body<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Template>, D::Error
     Template::multiline(&String::deserialize(from)?).map(Some).map_err(serde::de::Error::custom)
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct HeaderRules {
-    /// Headers to add, in place of any with the same name.
-    pub set: BTreeMap<HeaderName, Template>,
-    pub remove: Vec<HeaderName>,
-}
-
-impl HeaderRules {
-    /// Whether an existing header of this name must go.
-    #[inline]
-    pub fn displaces(&self, name: &str) -> bool {
-        // This is asked of every header, and most routes have no rules.
-        let has_rules = !self.set.is_empty() || !self.remove.is_empty();
-        has_rules && self.set.keys().chain(&self.remove).any(|rule| rule.is(name))
-    }
+pub struct Buffering {
+    /// Read a request's whole body before a backend is asked.
+    pub request: bool,
 }
 
 /// Requests for each client address, counted on each replica.

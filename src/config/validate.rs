@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::auth::known_login;
 use super::checks::{aws_name, not_zero, timeouts};
 use super::fault::{refuse, suggest};
-use super::{Acme, Config, Discovery, Fault, HeaderRules, Piece, Route, Server, Span, Template, Upstream};
+use super::{Acme, Config, Discovery, Fault, HeaderName, Input, Piece, Route, Server, Span, Template, Upstream};
 
 /// Headers that frame a message or belong to one connection. A rule on them would corrupt it.
 pub const FRAMING: [&str; 8] =
@@ -82,6 +82,11 @@ fn listeners(config: &Config) -> Result<(), Fault> {
         if listener.tls && config.certificates.is_empty() && config.acme.is_none() {
             return refuse(&format!("listeners.{at}.tls"), "there is no certificate; add `certificates` or `acme`");
         }
+        let peers = format!("listeners.{at}.proxy_protocol_peers");
+        not_empty(&peers, listener.proxy_protocol_peers.as_deref())?;
+        if listener.proxy_protocol_peers.is_some() && !listener.proxy_protocol {
+            return refuse(&peers, "this listener reads no PROXY header; set `proxy_protocol: true`");
+        }
         if address.port() != 0 && taken.contains(&address) {
             return refuse(
                 &format!("listeners.{at}.address"),
@@ -155,7 +160,7 @@ fn source(spec: &Upstream) -> Result<(), Fault> {
 
 pub fn upstream_options(spec: &Upstream) -> Result<(), Fault> {
     if spec.fixed_host().is_some_and(|host| host.parse::<Server>().is_err()) {
-        return refuse("host_header", "write `preserve` or a host name");
+        return refuse("host_header", "write `preserve`, `{host}` or a host name");
     }
     if spec.tls.server_name.as_deref().is_some_and(|name| rustls::pki_types::ServerName::try_from(name).is_err()) {
         return refuse("tls.server_name", "this is not a host name; leave out the scheme and the port");
@@ -222,12 +227,7 @@ pub fn route(spec: &Route) -> Result<(), Fault> {
 
 fn groups(spec: &Route) -> Result<(), Fault> {
     let available = spec.path_regex.as_ref().map_or(0, |pattern| pattern.0.captures_len() - 1);
-    let templates = (spec.rewrite.iter().map(|template| ("rewrite", template)))
-        .chain(spec.redirect.iter().map(|redirect| ("redirect.to", &redirect.to)))
-        .chain(spec.respond.iter().flat_map(|respond| &respond.body).map(|body| ("respond.body", body)))
-        .chain(spec.request_headers.set.values().map(|value| ("request_headers.set", value)))
-        .chain(spec.response_headers.set.values().map(|value| ("response_headers.set", value)));
-    for (key, template) in templates {
+    for (key, template) in spec.templates() {
         if template.highest_group() > available {
             return refuse(key, format!("{{{}}} needs a `path_regex` with that many groups", template.highest_group()));
         }
@@ -247,8 +247,12 @@ pub fn route_options(spec: &Route) -> Result<(), Fault> {
         return refuse("strip_prefix", "a `path_regex` has no prefix; use `rewrite` with a group, like /{1}");
     }
     spec.rewrite.as_ref().map_or(Ok(()), rewrite)?;
-    headers(&spec.request_headers).map_err(|fault| fault.under("request_headers"))?;
-    headers(&spec.response_headers).map_err(|fault| fault.under("response_headers"))?;
+    let request = &spec.request_headers;
+    headers(request.set.keys().chain(&request.remove)).map_err(|fault| fault.under("request_headers"))?;
+    headers(spec.response_headers.all_names()).map_err(|fault| fault.under("response_headers"))?;
+    for (at, rules) in spec.response_headers.by_status.iter().enumerate() {
+        not_empty(&format!("response_headers.by_status.{at}.status"), Some(&rules.status))?;
+    }
     if spec.request_headers.displaces("host") {
         return refuse("request_headers", "`Host` is set by the upstream's `host_header`");
     }
@@ -261,7 +265,7 @@ pub fn route_options(spec: &Route) -> Result<(), Fault> {
 fn rewrite(template: &Template) -> Result<(), Fault> {
     let rooted = match template.0.first() {
         Some(Piece::Text(text)) => text.starts_with('/'),
-        first => matches!(first, Some(Piece::Path | Piece::Group(_))),
+        first => matches!(first, Some(Piece::Path | Piece::Group(_) | Piece::Input(Input::RequestUri))),
     };
     if !rooted || template.texts().any(|text| text.contains(|c: char| !c.is_ascii_graphic() || c == '#')) {
         return refuse(
@@ -275,8 +279,8 @@ fn rewrite(template: &Template) -> Result<(), Fault> {
     Ok(())
 }
 
-fn headers(rules: &HeaderRules) -> Result<(), Fault> {
-    match FRAMING.iter().find(|name| rules.displaces(name)) {
+fn headers<'a>(names: impl Iterator<Item = &'a HeaderName>) -> Result<(), Fault> {
+    match names.map(HeaderName::as_str).find(|name| FRAMING.contains(name)) {
         Some(name) => Err(Fault::new(format!("berthgate manages `{name}` itself; remove this rule"))),
         None => Ok(()),
     }

@@ -11,6 +11,10 @@ pub fn render(exchange: &Exchange, template: &Template) -> String {
     template.0.iter().map(|piece| value(exchange, piece)).collect()
 }
 
+pub fn render_header(exchange: &Exchange, _: &crate::config::HeaderName, template: &Template) -> Option<String> {
+    Some(render(exchange, template))
+}
+
 /// For a body, which may be HTML or JSON: characters that mean something there are escaped.
 pub fn render_escaped(exchange: &Exchange, template: &Template) -> String {
     let mut out = String::new();
@@ -48,6 +52,7 @@ fn value<'a>(exchange: &'a Exchange, piece: &'a Piece) -> Cow<'a, str> {
         Piece::Query | Piece::MarkedQuery => query.into(),
         Piece::ClientIp => request.client.to_string().into(),
         Piece::RequestId => request.id.as_str().into(),
+        Piece::User | Piece::Input(_) => "".into(),
         Piece::Group(at) => exchange.matched.as_ref().and_then(|it| it.groups.get(*at)).map_or("", |it| it).into(),
     }
 }

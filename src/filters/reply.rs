@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::exchange::Exchange;
 use super::methods;
-use super::placeholders::render;
+use super::placeholders::render_header;
 use crate::http::Cause;
 
 #[derive(Clone)]
@@ -62,8 +62,9 @@ impl Reply {
 
     /// Errors get the route's headers too: without its CORS headers, a browser would hide them.
     fn with_route_headers(mut self, exchange: &Exchange) -> Self {
+        let status = self.status;
         let rules = exchange.rules().map(|rules| &rules.response_headers);
-        let has_own_type = self.cause.is_some() || !rules.is_some_and(|rules| rules.displaces("content-type"));
+        let has_own_type = self.cause.is_some() || !rules.is_some_and(|rules| rules.displaces("content-type", status));
         if has_own_type && !self.body.is_empty() {
             self = self.with("content-type", "text/plain; charset=utf-8");
         }
@@ -71,9 +72,11 @@ impl Reply {
         for cookie in exchange.login.iter().flat_map(|login| &login.cookies) {
             self = self.with("set-cookie", cookie);
         }
-        for (name, value) in rules.iter().flat_map(|rules| &rules.set) {
-            if !(has_own_type && name.is("content-type")) {
-                self = self.with(name.as_str(), render(exchange, value));
+        for (name, value) in rules.iter().flat_map(|rules| rules.additions(status)) {
+            if !(has_own_type && name.is("content-type"))
+                && let Some(value) = render_header(exchange, name, value)
+            {
+                self = self.with(name.as_str(), value);
             }
         }
         self

@@ -63,7 +63,7 @@ pub fn filter_trailers(exchange: &Exchange, trailers: &mut HeaderMap) {
 }
 
 fn is_withheld(exchange: &Exchange, name: &str) -> bool {
-    is_hop_by_hop(name) || exchange.rules().is_some_and(|rules| rules.response_headers.displaces(name))
+    is_hop_by_hop(name) || exchange.rules().is_some_and(|rules| rules.response_headers.displaces(name, 0))
 }
 
 /// A `Location` that points to a `url` upstream, turned to the host that the client asked.

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::claims::{self, ResolvedRoute, RouteClaim};
-use super::index::{Index, PathForm};
 use super::rate_limiter::RateLimiter;
 use super::{Attributes, Extension, Route, Table, Target, TargetChoice, endpoints};
 use crate::config::tags::Tags;
@@ -86,11 +85,8 @@ impl Table {
         }
         resolved_routes.into_iter().for_each(|resolved| builder.add_tagged_route(resolved, &claims));
 
-        let routes = &builder.table.routes;
-        let restricts_paths = routes.iter().any(|route| route.restricts() && route.spec().path_label() != "/");
-        let index = Index::new(routes, PathForm::Matched);
-        let lenient = Index::new(if restricts_paths { routes } else { &[] }, PathForm::Lenient);
-        Table { index, restricts_paths, lenient, parsed, build_time: began.elapsed(), ..builder.table }
+        builder.table.index_routes(self);
+        Table { parsed, build_time: began.elapsed(), ..builder.table }
     }
 }
 

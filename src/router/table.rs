@@ -38,6 +38,13 @@ pub struct Table {
 }
 
 impl Table {
+    pub(super) fn index_routes(&mut self, _previous: &Table) {
+        let routes = &self.routes;
+        self.restricts_paths = routes.iter().any(|route| route.restricts() && route.spec().path_label() != "/");
+        self.index = index::Index::new(routes, index::PathForm::Matched);
+        self.lenient = index::Index::new(if self.restricts_paths { routes } else { &[] }, index::PathForm::Lenient);
+    }
+
     /// The first route for a host and a path, both in their matching form, that `accepts`.
     pub fn find(&self, host: &str, path: &str, mut accepts: impl FnMut(&Route) -> bool) -> Option<&Arc<Route>> {
         let mut takes = |route: &Route| route.task_hosts().is_none_or(|it| it.task(host).is_some()) && accepts(route);

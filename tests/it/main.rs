@@ -12,6 +12,7 @@ mod certificates;
 mod cli;
 mod clients;
 mod compression;
+mod control;
 #[cfg(feature = "demo")]
 mod discovery;
 mod dns;
@@ -27,6 +28,7 @@ mod http2;
 mod import_mirage;
 mod interim;
 mod overload;
+mod owners;
 mod parity;
 mod passthrough;
 #[cfg(feature = "demo")]
@@ -38,6 +40,7 @@ mod replicas;
 mod retries;
 mod routing;
 mod rules;
+mod secrets;
 mod silence;
 mod targets;
 mod telemetry;

@@ -1,0 +1,1 @@
+//! The control thread: nothing freezes it, and what it swaps changes together.

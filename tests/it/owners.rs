@@ -1,0 +1,1 @@
+//! Which service may claim a host.
