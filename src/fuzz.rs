@@ -7,7 +7,7 @@ use ring::hmac;
 pub use crate::config::sandbox::SCRATCH;
 pub use crate::config::{Config, Fault, Piece, Route, Template, Upstream, tags, yaml};
 pub use crate::filters::SharedState;
-pub use crate::http::{Cause, Framing, Peer, RequestHead, parse, path};
+pub use crate::http::{Cause, Framing, Peer, RequestHead, parse, path, readings};
 pub use crate::import::{MirageFlags, mirage, nginx};
 pub use crate::net::buffer::Buffer;
 pub use crate::proxy::fuzz::{Passed, pass_head};

@@ -2,7 +2,8 @@
 
 #![no_main]
 
-use berthgate::fuzz::path::{behind, forwarded, is_under, lenient, matched};
+use berthgate::fuzz::path::{behind, decoded, forwarded, is_under, matched};
+use berthgate::fuzz::readings::{self, EscapedSlash};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let sent = format!("/{}", String::from_utf8_lossy(data.strip_prefix(b"/").unwrap_or(data)));
@@ -17,9 +18,11 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     // A regex's groups come from this form, and may go to the backend.
     assert_eq!(segments(&spelt), segments(&resolved));
 
-    let folded = lenient(&spelt);
-    assert_eq!(lenient(&folded), folded);
-    assert!(!has_dots(&folded), "{folded}");
+    assert_eq!(segments(&decoded(&resolved)), segments(&resolved));
+    for reading in readings::of(&resolved, EscapedSlash::EitherWay).unwrap_or_default() {
+        let folded = readings::folded(&reading);
+        assert!(folded.starts_with('/') && folded.is_ascii() && !folded.contains("//"), "{folded}");
+    }
 
     for (end, _) in spelt.match_indices('/').take(8) {
         let (prefix, rest) = (&spelt[..end], behind(&resolved, &spelt[..end]));

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::view;
 use crate::filters::{self, SharedState};
-use crate::http::{Body, Request, Version, path};
-use crate::router::Route;
+use crate::http::{Body, Request, Version};
+use crate::router::{PathForm, Route};
 use crate::telemetry::{Problem, problems};
 use crate::upstream::State;
 use crate::{certs, config};
@@ -71,9 +71,9 @@ impl Explanation {
         };
         let located = filters::locate(&request).map_err(|cause| format!("this request gets 400: {}", cause.text()))?;
         let host = located.host;
-        let path = path::matched(&located.forwarded).into_owned();
 
         let table = shared.table.load();
+        let path = table.matching_path(&located.forwarded).into_owned();
         let taken = table.find(&host, &path, |route| filters::unmet(route.spec(), &request).is_none());
         let others = (table.routes.iter())
             .filter(|route| host_match(route, &host).is_some() && !taken.is_some_and(|taken| Arc::ptr_eq(taken, route)))
@@ -81,7 +81,7 @@ impl Explanation {
                 Some(hosts) if hosts.task(&host).is_none() => {
                     (route.name.clone(), "the host is no task's id".to_owned())
                 }
-                _ => (route.name.clone(), passed_over(route, &path, &request)),
+                _ => (route.name.clone(), passed_over(route, &path, table.path_form(), &request)),
             });
         let alias = taken.and_then(|route| route.attributes.alias.as_ref());
         let matched = taken.map(|route| (host_match(route, &host).unwrap_or_default(), route.spec().path_label()));
@@ -137,10 +137,10 @@ fn host_match(route: &Route, host: &str) -> Option<String> {
         .or_else(|| route.hosts.is_empty().then(|| "the route takes every host".to_owned()))
 }
 
-fn passed_over(route: &Route, path: &str, request: &Request<'_>) -> String {
+fn passed_over(route: &Route, path: &str, form: PathForm, request: &Request<'_>) -> String {
     let spec = route.spec();
     match filters::unmet(spec, request) {
-        _ if !route.matches_path(path) => format!("{} does not match the path", spec.path_label()),
+        _ if !route.matches_path(path, form) => format!("{} does not match the path", spec.path_label()),
         Some((kind, name)) => format!("its `when` is not met: {kind} {name}").trim_end().to_owned(),
         None => "it matches too, but less exactly".to_owned(),
     }
@@ -155,6 +155,8 @@ fn rules(spec: &config::Route) -> Vec<String> {
         spec.methods.as_ref().map(|list| {
             format!("405 for methods other than {}", join(list.iter().map(|it| it.0.to_string()).collect()))
         }),
+        (!spec.deny_methods.is_empty())
+            .then(|| format!("405 for {}", join(spec.deny_methods.iter().map(|it| it.0.to_string()).collect()))),
         spec.rate_limit.map(|limit| format!("429 past {} requests a second from one client", limit.per_second)),
         spec.max_body.map(|size| format!("413 for a body over {} bytes", size.0)),
         spec.login().map(|name| format!("it needs the login `{name}`")),

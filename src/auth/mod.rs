@@ -24,6 +24,6 @@ mod verdict;
 pub use answer::Answer;
 pub use identity::Identity;
 pub use login::{Login, Logins};
-pub use oidc::COOKIE_PREFIX;
+pub use oidc::{CALLBACK, COOKIE_PREFIX};
 pub use request::AuthRequest;
 pub use verdict::{Verdict, Work};

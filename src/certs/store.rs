@@ -8,9 +8,11 @@ use parking_lot::Mutex;
 use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use rustls::version::{TLS12, TLS13};
 use tokio_rustls::TlsAcceptor;
 
 use super::certificate::{self, Certificate};
+use crate::config::TlsVersion;
 
 /// The certificates in service.
 #[derive(Default)]
@@ -19,7 +21,8 @@ pub struct CertStore {
     sources: Mutex<BTreeMap<&'static str, Vec<Arc<Certificate>>>>,
     index: ArcSwap<Index>,
     placeholder: OnceLock<Option<Arc<CertifiedKey>>>,
-    acceptor: OnceLock<TlsAcceptor>,
+    acceptor_from_tls12: OnceLock<TlsAcceptor>,
+    acceptor_from_tls13: OnceLock<TlsAcceptor>,
     /// Of the ACME account's key, which is all that a replica needs to answer an HTTP-01 challenge.
     pub thumbprint: ArcSwapOption<String>,
 }
@@ -59,10 +62,14 @@ impl CertStore {
         self.sources.lock().contains_key(source)
     }
 
-    pub fn acceptor(&'static self) -> &'static TlsAcceptor {
-        self.acceptor.get_or_init(|| {
+    pub fn acceptor(&'static self, oldest: TlsVersion) -> &'static TlsAcceptor {
+        let (acceptor, versions): (_, &[_]) = match oldest {
+            TlsVersion::Tls12 => (&self.acceptor_from_tls12, &[&TLS13, &TLS12]),
+            TlsVersion::Tls13 => (&self.acceptor_from_tls13, &[&TLS13]),
+        };
+        acceptor.get_or_init(|| {
             let builder = ServerConfig::builder_with_provider(Arc::new(crate::net::tls::crypto()));
-            let builder = builder.with_safe_default_protocol_versions().expect("ring supports the default versions");
+            let builder = builder.with_protocol_versions(versions).expect("ring supports both versions");
             let mut config = builder.with_no_client_auth().with_cert_resolver(Arc::new(Resolver(self)));
             config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
             // Tickets let any number of clients resume, where the default cache holds 256.

@@ -16,7 +16,7 @@ pub struct RequestHeaders {
     /// Headers to add, in place of any with the same name.
     pub set: BTreeMap<HeaderName, Template>,
     pub remove: Vec<HeaderName>,
-    /// Drop each header of the client's that has `_` in its name.
+    /// Drop each header of the client's that has `_` in its name, or any other punctuation but `-`.
     pub drop_underscores: bool,
 }
 

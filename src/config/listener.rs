@@ -20,6 +20,8 @@ pub struct Listener {
     pub proxy_protocol_peers: Option<Vec<Cidr>>,
     /// Networks whose `X-Forwarded-*` headers are believed.
     pub trusted_proxies: Vec<Cidr>,
+    /// The most entries of `X-Forwarded-For` that are believed, from its right end. Default: no limit.
+    pub trusted_hops: Option<NonZeroU16>,
     /// What the client spoke: `https` where the NLB terminates TLS.
     pub scheme: Scheme,
     /// End TLS here, with `certificates` or `acme`.
@@ -41,6 +43,7 @@ impl Default for Listener {
             proxy_protocol: false,
             proxy_protocol_peers: None,
             trusted_proxies: Vec::new(),
+            trusted_hops: None,
             scheme: Scheme::Http,
             tls: false,
             tls_min_version: TlsVersion::Tls12,

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
+use std::sync::LazyLock;
 
+use regex::Regex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer};
 
@@ -16,6 +18,7 @@ use super::{
 /// The keys of a route that `defaults` may set.
 pub(super) const ROUTE_OPTIONS: &[&str] = &[
     "methods",
+    "deny_methods",
     "strip_prefix",
     "rewrite",
     "request_headers",
@@ -60,6 +63,8 @@ pub struct Route {
 
     /// Other methods get 405.
     pub methods: Option<Vec<Method>>,
+    /// These get 405, whatever `methods` says.
+    pub deny_methods: Vec<Method>,
     /// Remove what `path` matched before forwarding.
     pub strip_prefix: bool,
     /// Replaces what `path` matched; with `{path}` in it, or on other routes, the whole path.
@@ -112,6 +117,7 @@ impl Route {
         self.restricts_access()
             || self.refuses_all()
             || self.methods.is_some()
+            || !self.deny_methods.is_empty()
             || self.rate_limit.is_some()
             || self.max_body.is_some()
     }
@@ -144,6 +150,17 @@ impl Route {
     }
 }
 
+impl Pattern {
+    /// The regex with each escape in it, such as `%3A`, matching the decoded character too.
+    pub fn with_escapes_optional(&self) -> String {
+        static ESCAPE: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\\?%([2-7][0-9A-F])").expect("a valid pattern"));
+        let widened = ESCAPE.replace_all(self.0.as_str(), r"(?:%$1|\x$1)");
+        // An escape in an odd place, as at the end of a range, could leave the regex invalid.
+        let is_usable = widened == self.0.as_str() || widened.parse::<Pattern>().is_ok();
+        if is_usable { widened.into_owned() } else { self.0.as_str().to_owned() }
+    }
+}
+
 /// Further conditions, all of which must hold.
 #[derive(Debug, Clone, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -152,7 +169,7 @@ pub struct When {
     pub cookie: BTreeMap<String, String>,
     pub query: BTreeMap<String, String>,
     pub method: Vec<Method>,
-    /// The names in `cookie` and `query` match in any letter case. Only the first with a name counts, undecoded.
+    /// The names in `cookie` and `query` match in any letter case. Only the first value of a name counts, undecoded.
     pub any_case: bool,
 }
 

@@ -19,6 +19,8 @@ pub enum Piece {
     Query,
     /// `?{query}`, or `{query}` straight after `{path}`: nothing at all if there is no query.
     MarkedQuery,
+    /// `&{query}`, likewise.
+    JoinedQuery,
     ClientIp,
     RequestId,
     User,
@@ -110,6 +112,10 @@ impl Template {
                 Piece::Query if before.ends_with('?') => {
                     before = &before[..before.len() - 1];
                     Piece::MarkedQuery
+                }
+                Piece::Query if before.ends_with('&') => {
+                    before = &before[..before.len() - 1];
+                    Piece::JoinedQuery
                 }
                 Piece::Query if before.is_empty() && pieces.last() == Some(&Piece::Path) => Piece::MarkedQuery,
                 piece => piece,

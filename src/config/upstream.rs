@@ -48,7 +48,7 @@ pub struct Upstream {
     /// Default: `http`, or the scheme of `url`.
     pub protocol: Option<Protocol>,
     pub tls: Tls,
-    /// `preserve`, `{host}` for the client's without its port, or the `Host` to send. Default: `preserve`, or the host of `url`.
+    /// `preserve`, `{host}` for the client's without its port, `{host}:{port}`, or the `Host` to send. Default: `preserve`, or the host of `url`.
     pub host_header: Option<String>,
     pub balance: Balance,
     /// For `balance: hash`: `client_ip` (the default), `path`, `header:NAME`, `cookie:NAME` or `query:NAME`.
@@ -81,15 +81,15 @@ impl Upstream {
     /// The `Host` that backends get in place of the client's.
     pub fn fixed_host(&self) -> Option<String> {
         match &self.host_header {
-            Some(host) if host.trim().eq_ignore_ascii_case("preserve") || self.sends_bare_host() => None,
+            Some(host) if host.trim().eq_ignore_ascii_case("preserve") || self.behind_host().is_some() => None,
             Some(host) => Some(host.trim().to_owned()),
             None => self.url.as_ref().map(Url::authority),
         }
     }
 
-    /// Whether backends get the client's host in lower case and without its port.
-    pub fn sends_bare_host(&self) -> bool {
-        self.host_header.as_ref().is_some_and(|host| host.trim().eq_ignore_ascii_case("{host}"))
+    /// If `host_header` begins with `{host}`, what follows that.
+    pub fn behind_host(&self) -> Option<&str> {
+        self.host_header.as_ref()?.trim().strip_prefix("{host}")
     }
 
     /// The hosts to dial for `dns`, `servers` and `url`. No port means an SRV name.

@@ -162,6 +162,10 @@ pub fn upstream_options(spec: &Upstream) -> Result<(), Fault> {
     if spec.fixed_host().is_some_and(|host| host.parse::<Server>().is_err()) {
         return refuse("host_header", "write `preserve`, `{host}` or a host name");
     }
+    let is_port = |port: &str| port == "{port}" || port.parse::<u16>().is_ok();
+    if spec.behind_host().is_some_and(|rest| !rest.is_empty() && !rest.strip_prefix(':').is_some_and(is_port)) {
+        return refuse("host_header", "only a port can follow `{host}`, as in `{host}:8443` or `{host}:{port}`");
+    }
     if spec.tls.server_name.as_deref().is_some_and(|name| rustls::pki_types::ServerName::try_from(name).is_err()) {
         return refuse("tls.server_name", "this is not a host name; leave out the scheme and the port");
     }

@@ -214,12 +214,6 @@ impl FromStr for HeaderName {
 #[derive(Debug, Clone)]
 pub struct Pattern(pub regex::bytes::Regex);
 
-impl Pattern {
-    pub fn ignoring_case(&self) -> Self {
-        format!("(?i){}", self.0.as_str()).parse().unwrap_or_else(|_| self.clone())
-    }
-}
-
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
         self.0.as_str() == other.0.as_str()

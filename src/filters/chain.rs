@@ -1,16 +1,13 @@
 //! From a request's head to a route, and through that route's rules in their order.
 
-use std::sync::Arc;
-
 use super::conditions::unmet;
 use super::exchange::{Exchange, Matched};
 use super::stop::{Settled, Stop};
 use super::{
-    access, acme_challenge, affinity, compress, healthz, https_redirect, json_api, login, lookalike, max_body, methods,
-    on_demand, origin, rate_limit, respond, rewrite, signed_cookie, split, target, upgrade,
+    acme_challenge, affinity, callback, compress, guards, healthz, https_redirect, inputs, json_api, login, lookalike,
+    on_demand, origin, respond, rewrite, signed_cookie, split, target, upgrade,
 };
-use crate::config;
-use crate::http::{Cause, Peer, Request, path};
+use crate::http::{Cause, Peer, Request};
 use crate::router::{Route, Target, TargetChoice};
 
 /// `Ok` means that the request is to be forwarded. `settled` is the result of an earlier [`Stop::Later`] about it.
@@ -27,7 +24,7 @@ pub fn decide(
     origin::read(&mut exchange.request, request, peer, listener);
     let resolved = target::read(&mut exchange.request, request)?;
 
-    let path = path::matched(&resolved);
+    let path = table.matching_path(&resolved);
     let route = table.find(&exchange.request.host, &path, |route| unmet(route.spec(), request).is_none());
     healthz::answer(exchange, &table, &path, route)?;
     acme_challenge::answer(exchange, &table.config)?;
@@ -36,42 +33,29 @@ pub fn decide(
         return Err(Cause::NotReady.into());
     }
     if peer.surplus {
-        exchange.matched = route.map(|route| choose_target(route, &path, request, peer));
+        exchange.matched = route.map(|route| Matched::new(route.clone(), choose_target(route, request, peer)));
         return Err(Cause::Overloaded.into());
+    }
+    if settled.is_none() {
+        callback::check(exchange, &table)?;
     }
     login::answer_own_path(exchange, request, route.and_then(|it| it.spec().login()), &mut settled)?;
 
     let route = route.ok_or(Cause::NoRoute)?;
-    let matched = exchange.matched.insert(choose_target(route, &path, request, peer));
-    let target = &route.targets[matched.target];
+    let chosen = choose_target(route, request, peer);
+    let target = &route.targets[chosen];
+    let captures = inputs::capture(exchange, &table, &target.rules, &path, request, peer);
+    exchange.matched = Some(Matched { captures, ..Matched::new(route.clone(), chosen) });
     json_api::check_body(exchange, route, request)?;
     signed_cookie::check(exchange, route, request, peer)?;
-    let lookalike = lookalike::find(&table, route, &exchange.request.host, &path, request);
-    apply_rules(exchange, target, lookalike, request, settled)
+    let lookalikes = lookalike::find(&table, route, &exchange.request.host, &resolved, request)?;
+    guards::check(exchange, target, &lookalikes, request, settled)?;
+    respond::answer(exchange, &target.rules)?;
+    prepare_forwarding(exchange, target, request)
 }
 
-/// The access rules and the login of a `lookalike` route apply as well.
-fn apply_rules(
-    exchange: &mut Exchange,
-    target: &Target,
-    lookalike: Option<&config::Route>,
-    request: &Request<'_>,
-    settled: Option<Settled>,
-) -> Result<(), Stop> {
+fn prepare_forwarding(exchange: &mut Exchange, target: &Target, request: &Request<'_>) -> Result<(), Stop> {
     let rules = &*target.rules;
-    access::check(rules, exchange.request.client)?;
-    if let Some(other) = lookalike {
-        access::check(other, exchange.request.client)?;
-    }
-    methods::check(rules, request.method)?;
-    // A request that is decided again has been counted already.
-    if settled.is_none() {
-        rate_limit::check(exchange, target)?;
-    }
-    max_body::check_announced(rules, request.body)?;
-    login::check(exchange, rules, lookalike, request, settled).map_err(|stop| json_api::reword(exchange, stop))?;
-    respond::answer(exchange, rules)?;
-
     // A route with a target for each listener may have no upstream for this one.
     let pool = target.pool.as_ref().ok_or(Cause::NoRoute)?;
     exchange.forwarding.rewritten = rewrite::target(exchange, rules)?;
@@ -82,18 +66,10 @@ fn apply_rules(
     Ok(())
 }
 
-fn choose_target(route: &Arc<Route>, path: &str, request: &Request<'_>, peer: &Peer) -> Matched {
-    let target = match &route.attributes.choice {
+/// Gives the target's position.
+fn choose_target(route: &Route, request: &Request<'_>, peer: &Peer) -> usize {
+    match &route.attributes.choice {
         TargetChoice::PerListener(targets) => targets[peer.listener],
         _ => split::choose(route, request),
-    };
-    Matched { route: route.clone(), target, groups: regex_groups(route.spec(), path), newer_pool: None }
-}
-
-fn regex_groups(spec: &config::Route, path: &str) -> Vec<String> {
-    let Some(found) = spec.path_regex.as_ref().and_then(|pattern| pattern.0.captures(path.as_bytes())) else {
-        return Vec::new();
-    };
-    let groups = found.iter().take(10).map(|group| group.map_or(&[][..], |it| it.as_bytes()));
-    groups.map(|bytes| String::from_utf8_lossy(bytes).into_owned()).collect()
+    }
 }

@@ -6,7 +6,7 @@ use std::time::{Instant, SystemTime};
 
 use super::shared::SharedState;
 use crate::auth::{AuthRequest, Identity, Login};
-use crate::config::{self, Scheme};
+use crate::config::{self, Input, Scheme};
 use crate::http::encoder::Encoding;
 use crate::http::{Cause, Request, Version};
 use crate::router::{Route, Target};
@@ -52,10 +52,25 @@ pub struct Matched {
     pub route: Arc<Route>,
     /// The position of the chosen target in the route.
     pub target: usize,
-    /// What the groups of `path_regex` matched.
-    pub groups: Vec<String>,
+    pub captures: Captures,
     /// The target's upstream in a newer table, once a retry or a wait has needed one.
     pub newer_pool: Option<Arc<Pool>>,
+}
+
+impl Matched {
+    pub fn new(route: Arc<Route>, target: usize) -> Self {
+        Self { route, target, captures: Captures::default(), newer_pool: None }
+    }
+}
+
+/// What the route's placeholders are filled from.
+#[derive(Default)]
+pub struct Captures {
+    /// What the groups of `path_regex` matched.
+    pub groups: Vec<String>,
+    /// With `decode_paths`, the path that a rewrite starts from, if it differs from the one that was sent.
+    pub normal_path: Option<String>,
+    pub inputs: Vec<(Input, Vec<u8>)>,
 }
 
 /// A request that a login has let in.
@@ -73,6 +88,8 @@ pub struct Forwarding {
     pub express: bool,
     /// berthgate has cookies of its own, which no backend may get.
     pub hides_cookies: bool,
+    /// The smallest `max_body` among its guards.
+    pub max_body: Option<u64>,
     /// The path and query that the backend gets, if a rule changed them.
     pub rewritten: Option<String>,
     /// The protocol to which it may switch.
@@ -173,6 +190,21 @@ impl Exchange {
         self.matched.as_ref()?.newer_pool.as_ref().or_else(|| self.target()?.pool.as_ref())
     }
 
+    /// Who has logged in.
+    pub fn user(&self) -> Option<&str> {
+        let headers = &self.login.as_ref()?.identity.headers;
+        headers.iter().find(|(name, _)| *name == "x-amzn-oidc-identity").map(|(_, subject)| subject.as_str())
+    }
+
+    /// Whether a header of the request holds a secret that only its login may see.
+    pub fn is_login_secret(&self, name: &str) -> bool {
+        self.login.as_ref().is_some_and(|admitted| admitted.login.is_secret(name))
+    }
+
+    pub fn path_to_rewrite(&self) -> &str {
+        self.matched.as_ref().and_then(|it| it.captures.normal_path.as_deref()).unwrap_or(&self.request.path)
+    }
+
     /// Whether the client has been sent the head of a final response.
     pub fn has_responded(&self) -> bool {
         self.record.status.is_some()
@@ -248,7 +280,7 @@ impl Drop for Exchange {
 }
 
 /// 128 random bits in hexadecimal, as nginx's `$request_id`.
-fn random_id() -> String {
+pub(super) fn random_id() -> String {
     let bytes = fastrand::u128(..).to_le_bytes();
     let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]).map(|it| b"0123456789abcdef"[usize::from(it)]);
     String::from_utf8(digits.collect()).unwrap_or_default()

@@ -6,7 +6,6 @@ use super::exchange::{Admitted, Exchange};
 use super::reply::Reply;
 use super::stop::{Pending, Settled, Stop};
 use crate::auth::{Answer, Login, Verdict};
-use crate::config;
 use crate::http::{Cause, Request};
 
 /// The callback, the logout and the public keys. `login` is that of the route which would take the request.
@@ -29,16 +28,14 @@ pub fn answer_own_path(
     }
 }
 
-/// A route without a login of its own takes that of its `lookalike`.
-pub fn check(
+/// `logins` are the route's own and then those of its lookalikes. A request can pass only one.
+pub fn check<'a>(
     exchange: &mut Exchange,
-    rules: &config::Route,
-    lookalike: Option<&config::Route>,
+    mut logins: impl Iterator<Item = &'a str>,
     request: &Request<'_>,
     settled: Option<Settled>,
 ) -> Result<(), Stop> {
-    let other = lookalike.and_then(config::Route::login);
-    let Some(name) = rules.login().or(other) else { return Ok(()) };
+    let Some(name) = logins.next() else { return Ok(()) };
     // A login that does not exist lets nobody in.
     let login = exchange.shared.logins.load().get(name).cloned();
     let login = login.ok_or(Cause::Denied("this route's login is not set up"))?;
@@ -47,7 +44,7 @@ pub fn check(
         _ => login.authenticate(&exchange.auth_request(request)),
     };
     follow(exchange, login, verdict)?;
-    if other.is_some_and(|other| other != name) {
+    if logins.any(|other| other != name) {
         return Err(Cause::Malformed("the path can be read as under another login").into());
     }
     Ok(())

@@ -1,23 +1,25 @@
-//! The route of a path as a lenient backend reads it. `/ADMIN`, `/admin;x` and `/admin%2Fx` may all be `/admin` there.
+//! The other routes whose guards a request must pass, since a backend may read it as meant for them.
 
-use super::conditions::unmet;
-use crate::config;
-use crate::http::{Request, path};
+use std::sync::Arc;
+
+use super::conditions;
+use crate::http::{Cause, Request};
 use crate::router::{Route, Table};
 
-/// The rules of that route, if it is more exact than the `route` which took the request.
+/// `route` is the one that took the request, and `path` is as it would be forwarded.
 pub fn find<'a>(
     table: &'a Table,
-    route: &Route,
-    host: &str,
+    route: &'a Route,
+    host: &'a str,
     path: &str,
     request: &Request<'_>,
-) -> Option<&'a config::Route> {
-    if !table.restricts_paths {
-        return None;
+) -> Result<Vec<Arc<Route>>, Cause> {
+    let Some(lookalikes) = &table.lookalikes else { return Ok(Vec::new()) };
+    if route.spec().literal_path {
+        return Ok(Vec::new());
     }
-    let other = table.find_lenient(host, &path::lenient(path), |route| unmet(route.spec(), request).is_none())?;
-    // Regexes are tried in the file's order, so one that was found first is the more exact.
-    let is_earlier_regex = other.spec().path_regex.is_some() && other.exactness(host) == route.exactness(host);
-    (is_earlier_regex || other.exactness(host) > route.exactness(host)).then(|| other.spec())
+    match lookalikes.find(route, host, path, |spec| conditions::judge(spec, request)) {
+        Ok(found) => Ok(found.into_iter().cloned().collect()),
+        Err(_) => Err(Cause::Malformed("the path can be read in too many ways")),
+    }
 }

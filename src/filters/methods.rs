@@ -1,13 +1,13 @@
-//! `methods`.
+//! `methods` and `deny_methods`.
 
 use crate::config::{self, Method};
 use crate::http::Cause;
 
 pub fn check(rules: &config::Route, method: &str) -> Result<(), Cause> {
-    match &rules.methods {
-        Some(methods) if !includes(methods, method) => Err(Cause::MethodNotAllowed),
-        _ => Ok(()),
-    }
+    let is_allowed = rules.methods.as_ref().is_none_or(|methods| includes(methods, method));
+    // Some backends put a method in capitals before they look at it.
+    let is_denied = !rules.deny_methods.is_empty() && includes(&rules.deny_methods, &method.to_ascii_uppercase());
+    if is_allowed && !is_denied { Ok(()) } else { Err(Cause::MethodNotAllowed) }
 }
 
 /// As in nginx, GET includes HEAD.
@@ -17,8 +17,10 @@ pub fn includes(methods: &[Method], method: &str) -> bool {
 
 /// The value of `Allow` in a 405.
 pub fn allowed(rules: Option<&config::Route>) -> String {
-    match rules.and_then(|rules| rules.methods.as_ref()) {
-        Some(methods) => methods.iter().map(|method| method.0.as_str()).collect::<Vec<_>>().join(", "),
-        None => "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS".to_owned(),
-    }
+    let mut allowed = match rules.and_then(|rules| rules.methods.as_ref()) {
+        Some(methods) => methods.iter().map(|method| method.0.as_str()).collect(),
+        None => vec!["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"],
+    };
+    allowed.retain(|method| rules.is_none_or(|rules| check(rules, method).is_ok()));
+    allowed.join(", ")
 }

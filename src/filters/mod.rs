@@ -5,13 +5,17 @@
 mod access;
 mod acme_challenge;
 mod affinity;
+mod callback;
 mod chain;
 pub mod compress;
 mod conditions;
 mod exchange;
+mod guards;
 mod healthz;
 mod https_redirect;
+mod inputs;
 mod json_api;
+mod location;
 mod login;
 mod lookalike;
 pub mod max_body;

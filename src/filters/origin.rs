@@ -14,14 +14,16 @@ pub fn read(info: &mut RequestInfo, request: &Request<'_>, peer: &Peer, listener
     info.trusted = is_trusted(peer.ip);
     if info.trusted {
         // Each proxy appends its peer, so only the right end can be believed.
-        for hop in request.values("x-forwarded-for").rev().flat_map(|line| line.rsplit(|byte| *byte == b',')) {
+        let hops = request.values("x-forwarded-for").rev().flat_map(|line| line.rsplit(|byte| *byte == b','));
+        for hop in hops.take(listener.trusted_hops.map_or(usize::MAX, |most| most.get().into())) {
             let Some(ip) = str::from_utf8(hop.trim_ascii()).ok().and_then(address) else { break };
             info.client = ip;
             if !is_trusted(ip) {
                 break;
             }
         }
-        let named = text("x-forwarded-proto");
+        // Proxies that append to it list the client's scheme first.
+        let named = text("x-forwarded-proto").and_then(|list| list.split(',').next()).map(str::trim);
         let is_named = |scheme: &Scheme| named.is_some_and(|named| named.eq_ignore_ascii_case(scheme.as_str()));
         info.scheme = [Scheme::Http, Scheme::Https].into_iter().find(is_named).unwrap_or(info.scheme);
     }

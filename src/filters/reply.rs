@@ -76,7 +76,7 @@ impl Reply {
             if !(has_own_type && name.is("content-type"))
                 && let Some(value) = render_header(exchange, name, value)
             {
-                self = self.with(name.as_str(), value);
+                self = self.with(name.as_str(), String::from_utf8_lossy(&value));
             }
         }
         self

@@ -1,46 +1,84 @@
 //! The fields that a backend gets: the client's, `X-Forwarded-*`, a login's, and `request_headers`.
 
+use std::borrow::Cow;
+
 use http::HeaderMap;
 
 use super::exchange::Exchange;
-use super::placeholders::render;
+use super::placeholders::render_header;
 use crate::auth::{COOKIE_PREFIX, signed_cookie};
-use crate::http::fields::{cookie_pairs, has_token, is_hop_by_hop, may_name_headers};
+use crate::config::{self, ForwardedHeaders};
+use crate::http::fields::{
+    cookie_pairs, has_token, is_hop_by_hop, is_twin, may_be_twin, may_name_headers, remove_fields,
+};
 use crate::http::{Peer, Request};
 use crate::telemetry::write_ip;
+use crate::upstream::Pool;
 
 /// Gives `emit` each end-to-end field for the backend.
 pub fn forward(exchange: &Exchange, request: &Request<'_>, peer: &Peer, mut emit: impl FnMut(&str, &[u8])) {
     let (Some(rules), Some(pool)) = (exchange.rules(), exchange.pool()) else { return };
-    emit("Host", pool.fixed_host.as_deref().or(sent_host(exchange)).unwrap_or("localhost").as_bytes());
+    emit("Host", host(exchange, pool, peer).as_bytes());
+    add_clients_own(exchange, rules, request, &mut emit);
     let mut add = |name: &str, value: &[u8]| {
-        if !is_withheld(exchange, name) {
+        if !rules.request_headers.displaces(name) {
             emit(name, value);
         }
     };
-    add_clients_own(exchange, request, &mut add);
-    add_forwarded(exchange, request, peer, &mut add);
+    if rules.forwarded_headers == ForwardedHeaders::Set {
+        add_forwarded(exchange, request, peer, &mut add);
+    }
     for (name, value) in exchange.login.iter().flat_map(|login| &login.identity.headers) {
         add(name, value.as_bytes());
     }
-    for (name, value) in &rules.request_headers.set {
-        emit(name.as_str(), render(exchange, value).as_bytes());
+    for (name, template) in &rules.request_headers.set {
+        if let Some(value) = render_header(exchange, name, template) {
+            emit(name.as_str(), &value);
+        }
     }
 }
 
 /// Some backends merge trailers into the headers, so nothing may come that way which a rule has judged there.
 pub fn filter_trailers(exchange: &Exchange, trailers: &mut HeaderMap) {
-    let is_refused = |name: &str| kind(name) != Kind::Other || name == "authorization" || is_withheld(exchange, name);
-    let refused: Vec<_> = trailers.keys().filter(|name| is_refused(name.as_str())).cloned().collect();
-    for name in refused {
-        trailers.remove(name);
-    }
+    let Some(rules) = exchange.rules() else { return };
+    remove_fields(trailers, |name| {
+        kind(name) != Kind::Other || name == "authorization" || is_withheld(exchange, rules, name)
+    });
 }
 
-/// Whether the route replaces or removes a field, or it holds a login's secret.
-fn is_withheld(exchange: &Exchange, name: &str) -> bool {
-    exchange.rules().is_some_and(|rules| rules.request_headers.displaces(name))
-        || exchange.login.as_ref().is_some_and(|admitted| admitted.login.is_secret(name))
+/// Whether a field of the client's must go because of the route's rules or its login, or because a backend would take it
+/// for one that must.
+fn is_withheld(exchange: &Exchange, rules: &config::Route, name: &str) -> bool {
+    let own_rules = &rules.request_headers;
+    if own_rules.set.keys().any(|set| is_twin(set.as_str(), name))
+        || own_rules.remove.iter().any(|removed| removed.is(name))
+        || exchange.is_login_secret(name)
+    {
+        return true;
+    }
+    if !may_be_twin(name) {
+        return false;
+    }
+    if own_rules.drop_underscores {
+        return true;
+    }
+    let usual = name.replace(|c: char| c.is_ascii_punctuation(), "-");
+    let is_vouched_for = match kind(&usual) {
+        Kind::HopByHop | Kind::Login => true,
+        Kind::Own | Kind::Forwarding => rules.forwarded_headers == ForwardedHeaders::Set,
+        Kind::Cookie | Kind::Other => false,
+    };
+    is_vouched_for || own_rules.remove.iter().any(|it| is_twin(it.as_str(), name)) || exchange.is_login_secret(&usual)
+}
+
+fn host<'a>(exchange: &'a Exchange, pool: &'a Pool, peer: &Peer) -> Cow<'a, str> {
+    let bare = exchange.request.host.as_str();
+    match (sent_host(exchange), pool.spec.behind_host()) {
+        (Some(_), Some("")) => bare.into(),
+        (Some(_), Some(":{port}")) => format!("{bare}:{}", exchange.shared.listener_port(peer.listener)).into(),
+        (Some(_), Some(port)) => format!("{bare}{port}").into(),
+        (sent, _) => pool.fixed_host.as_deref().or(sent).unwrap_or("localhost").into(),
+    }
 }
 
 /// Only HTTP/1.0 can come without a host.
@@ -48,39 +86,44 @@ fn sent_host(exchange: &Exchange) -> Option<&str> {
     Some(exchange.request.authority.as_str()).filter(|host| !host.is_empty())
 }
 
-fn add_clients_own(exchange: &Exchange, request: &Request<'_>, add: &mut impl FnMut(&str, &[u8])) {
-    let trusted = exchange.request.trusted;
+fn add_clients_own(
+    exchange: &Exchange,
+    rules: &config::Route,
+    request: &Request<'_>,
+    emit: &mut impl FnMut(&str, &[u8]),
+) {
+    let passes_forwarded = rules.forwarded_headers == ForwardedHeaders::Pass;
+    let is_believed = exchange.request.trusted || passes_forwarded;
     let nominated: Vec<_> = request.values("connection").filter(|value| may_name_headers(value)).collect();
     let mut cookies = 0;
     for header in request.headers {
         let passes = match kind(header.name) {
-            Kind::HopByHop | Kind::Own => false,
-            Kind::Forwarding => trusted && !header.name.contains('_'),
-            Kind::Login => {
-                trusted && !header.name.contains('_') && exchange.rules().is_some_and(|rules| rules.auth.is_none())
-            }
+            Kind::HopByHop => false,
+            Kind::Own => passes_forwarded,
+            Kind::Forwarding => is_believed,
+            Kind::Login => is_believed && rules.auth.is_none(),
             Kind::Cookie => {
                 cookies += 1;
                 false
             }
             Kind::Other => true,
         };
-        if passes && !nominated.iter().any(|list| has_token(list, header.name)) {
-            add(header.name, header.value);
+        if passes
+            && !is_withheld(exchange, rules, header.name)
+            && !nominated.iter().any(|list| has_token(list, header.name))
+        {
+            emit(header.name, header.value);
         }
     }
-    match cookies {
-        0 => {}
-        // On open routes too, since `cookie_domain` sends a session to every host.
-        _ if exchange.forwarding.hides_cookies => {
-            let others = other_cookies(request);
-            if !others.is_empty() {
-                add("Cookie", &others);
-            }
-        }
-        1 => add("Cookie", request.header("cookie").unwrap_or_default()),
-        // HTTP/2 splits them, and HTTP/1.1 allows only one line.
-        _ => add("Cookie", &request.values("cookie").collect::<Vec<_>>().join(&b"; "[..])),
+    if cookies == 0 || is_withheld(exchange, rules, "cookie") {
+        return;
+    }
+    if cookies == 1 && !exchange.forwarding.hides_cookies {
+        return emit("Cookie", request.header("cookie").unwrap_or_default());
+    }
+    let visible = visible_cookies(exchange, request);
+    if !visible.is_empty() {
+        emit("Cookie", &visible);
     }
 }
 
@@ -106,7 +149,7 @@ fn add_forwarded(exchange: &Exchange, request: &Request<'_>, peer: &Peer, add: &
 
 #[derive(PartialEq, Eq)]
 enum Kind {
-    /// It is meant for berthgate, or frames the message.
+    /// It is meant for berthgate, or frames or addresses the message.
     HopByHop,
     /// berthgate writes it anew.
     Own,
@@ -122,25 +165,26 @@ fn kind(name: &str) -> Kind {
     const OWN: [&str; 5] =
         ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host", "x-forwarded-port", "x-request-id"];
     let is = |known: &str| name.eq_ignore_ascii_case(known);
-    // CGI-style backends read `_` as `-`.
-    let starts = |prefix: &str| {
-        let fold = |byte: u8| if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
-        name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(|(byte, known)| fold(byte) == known)
-    };
+    let starts = |prefix: &str| name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
     match name.as_bytes().first().map(u8::to_ascii_lowercase) {
         Some(b'x') if OWN.into_iter().any(is) => Kind::Own,
         Some(b'x') if starts("x-forwarded-") => Kind::Forwarding,
         Some(b'x') if starts("x-amzn-oidc-") => Kind::Login,
         Some(b'f') if is("forwarded") => Kind::Forwarding,
         Some(b'c') if is("cookie") => Kind::Cookie,
-        _ if is("host") => Kind::Own,
+        _ if is("host") => Kind::HopByHop,
         _ if is_hop_by_hop(name) || is("expect") || is("proxy-authorization") || is("http2-settings") => Kind::HopByHop,
         _ => Kind::Other,
     }
 }
 
-/// A request's cookies as one line, without those of logins and the signed cookie.
-fn other_cookies(request: &Request<'_>) -> Vec<u8> {
+/// The cookies that a backend may see, as one line: HTTP/2 splits them, and HTTP/1.1 allows only one.
+///
+/// Those of logins and the signed cookie are left out on open routes too, since `cookie_domain` sends them to every host.
+pub(super) fn visible_cookies(exchange: &Exchange, request: &Request<'_>) -> Vec<u8> {
+    if !exchange.forwarding.hides_cookies {
+        return request.values("cookie").collect::<Vec<_>>().join(&b"; "[..]);
+    }
     let pairs = request.values("cookie").flat_map(cookie_pairs);
     pairs
         .filter(|pair| !pair.is_empty() && !pair.starts_with(COOKIE_PREFIX.as_bytes()))

@@ -1,7 +1,7 @@
 //! `redirect` and `respond`.
 
 use super::exchange::Exchange;
-use super::placeholders::{render_escaped, render_location};
+use super::placeholders::{render_body, render_location};
 use super::reply::Reply;
 use super::stop::Stop;
 use crate::config;
@@ -14,7 +14,7 @@ pub fn answer(exchange: &Exchange, rules: &config::Route) -> Result<(), Stop> {
     let Some(respond) = &rules.respond else { return Ok(()) };
     let status = respond.status.unwrap_or(200);
     let body = match &respond.body {
-        Some(body) if !matches!(status, 204 | 205 | 304) => render_escaped(exchange, body),
+        Some(body) if !matches!(status, 204 | 205 | 304) => render_body(exchange, body),
         _ => String::new(),
     };
     Err(Reply::new(exchange, status, body).into())

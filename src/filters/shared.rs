@@ -1,5 +1,6 @@
 //! What the control thread and the workers share.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -31,6 +32,8 @@ pub struct SharedState {
     /// Client connections, and the count past which new ones get 503.
     pub connections: AtomicUsize,
     pub max_connections: AtomicUsize,
+    /// The port of each listener, once they are bound.
+    pub listener_ports: OnceLock<Vec<u16>>,
     /// Listening sockets that are still open.
     pub acceptors: AtomicUsize,
     /// Requests that reached no route.
@@ -54,6 +57,7 @@ impl Default for SharedState {
             ready: false.into(),
             connections: 0.into(),
             max_connections: usize::MAX.into(),
+            listener_ports: OnceLock::new(),
             acceptors: 0.into(),
             unrouted: Series::new("", ""),
             re_resolve_requested: Notify::new(),
@@ -71,6 +75,10 @@ impl SharedState {
 
     pub fn is_draining(&self) -> bool {
         self.draining.load(Relaxed)
+    }
+
+    pub fn listener_port(&self, position: usize) -> u16 {
+        self.listener_ports.get().and_then(|ports| ports.get(position)).copied().unwrap_or_default()
     }
 
     /// Whether the next connection would be one too many.

@@ -8,6 +8,7 @@ pub mod fields;
 mod framing;
 pub mod parse;
 pub mod path;
+pub mod readings;
 mod request;
 mod response;
 mod write;

@@ -36,28 +36,54 @@ pub fn forwarded(path: &str) -> Result<Cow<'_, str>, HiddenDots> {
 /// Merges slashes and decodes unreserved characters. Other escapes get capitals, and what is not ASCII
 /// gets an escape, so that each character has one spelling.
 pub fn matched(path: &str) -> Cow<'_, str> {
+    normalised(path, is_unreserved)
+}
+
+/// The same as nginx matches it: with every printable character decoded, `%2F` too.
+pub fn decoded(path: &str) -> Cow<'_, str> {
+    normalised(path, is_decoded)
+}
+
+/// Makes a part of a [`decoded`] path fit to be sent.
+pub fn escaped(decoded: &str) -> String {
+    let mut out = String::with_capacity(decoded.len());
+    for c in decoded.chars() {
+        if needs_escape(c) { escape(c as u8, &mut out) } else { out.push(c) }
+    }
+    out
+}
+
+pub fn needs_escape(c: char) -> bool {
+    matches!(c, '"' | '<' | '>' | '\\' | '^' | '`' | '{' | '|' | '}')
+}
+
+pub fn is_unreserved(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)
+}
+
+/// The others keep their escapes in a [`decoded`] path, since they would end it or be read as an escape again.
+pub fn is_decoded(byte: u8) -> bool {
+    byte.is_ascii_graphic() && !b"%?#".contains(&byte)
+}
+
+fn normalised(path: &str, wanted: fn(u8) -> bool) -> Cow<'_, str> {
     if path.is_ascii() && !path.contains('%') && !path.as_bytes().windows(2).any(|pair| pair == b"//") {
         return path.into();
     }
+    merged(&decode(path, wanted)).into()
+}
+
+/// Merges slashes, and escapes what is not ASCII.
+pub(super) fn merged(path: &str) -> String {
     let mut merged = String::with_capacity(path.len());
-    for byte in decode(path, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)).bytes() {
+    for byte in path.bytes() {
         match byte {
             b'/' if merged.ends_with('/') => {}
             0x80.. => escape(byte, &mut merged),
             _ => merged.push(byte.into()),
         }
     }
-    merged.into()
-}
-
-/// A matched path as the most forgiving backends read it: in any letter case, with every kind of slash, and
-/// without parameters or a final slash.
-pub fn lenient(path: &str) -> String {
-    let folded =
-        path.to_ascii_lowercase().replace("%2f", "/").replace("%5c", "/").replace('\\', "/").replace("%3b", ";");
-    let segments =
-        folded.split('/').filter_map(|segment| segment.split(';').next()).filter(|segment| !segment.is_empty());
-    format!("/{}", segments.collect::<Vec<_>>().join("/"))
+    merged
 }
 
 /// Whether `prefix` covers whole segments of `path`.
@@ -79,7 +105,7 @@ pub fn escape(byte: u8, out: &mut String) {
 }
 
 /// Decodes the escapes of the `wanted` bytes, which must be ASCII.
-fn decode(text: &str, wanted: impl Fn(u8) -> bool) -> Cow<'_, str> {
+pub(super) fn decode(text: &str, wanted: impl Fn(u8) -> bool) -> Cow<'_, str> {
     let Some((first, rest)) = text.split_once('%') else { return text.into() };
     let mut out = first.to_owned();
     for piece in rest.split('%') {

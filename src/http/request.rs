@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use httparse::Header;
 
 use super::cause::Cause;
-use super::fields::{cookie_pairs, has_token};
+use super::fields::{cookie_pairs, has_token, value_in_any_case};
 use super::framing::Body;
 
 /// Who is at the other end of a connection, as the PROXY header tells it if there is one.
@@ -58,6 +58,16 @@ impl<'a> Request<'a> {
     pub fn cookie(&self, name: &str) -> Option<&'a [u8]> {
         let mut pairs = self.values("cookie").flat_map(cookie_pairs);
         pairs.find_map(|pair| pair.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+    }
+
+    pub fn cookie_in_any_case(&self, name: &str) -> Option<&'a [u8]> {
+        self.values("cookie").flat_map(cookie_pairs).find_map(|pair| value_in_any_case(pair, name))
+    }
+
+    /// The first value of a query parameter whose name is this one in any letter case, as it was sent.
+    pub fn raw_parameter(&self, name: &str) -> Option<&'a str> {
+        let mut pairs = self.path_and_query().1?.split('&').filter_map(|pair| pair.split_once('='));
+        pairs.find(|(sent, _)| sent.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
     /// The decoded values of a query parameter.

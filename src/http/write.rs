@@ -42,6 +42,18 @@ impl RequestHead {
         Self { text, method, body, upgrade: None }
     }
 
+    /// The same head for a body whose length has become known.
+    pub fn with_length(&self, length: u64) -> Self {
+        let target = String::from_utf8_lossy(self.target());
+        Self::new(self.method.clone(), &[&target], Body::Length(length), None, |text| {
+            for (name, value) in self.fields() {
+                if name != b"Transfer-Encoding" && name != b"Content-Length" {
+                    put_field(text, &String::from_utf8_lossy(name), value);
+                }
+            }
+        })
+    }
+
     pub fn text(&self) -> &[u8] {
         &self.text
     }

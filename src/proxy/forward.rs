@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::attempts::{self, Attempts, Next, Verdict};
+use super::buffering::BufferedBody;
 use super::codec::{BackendStream, Client, Presence, Purpose};
 use super::download::{Download, Ending};
 use super::pump::WaitsFor;
@@ -22,9 +23,17 @@ pub async fn forward(
     deadline: &mut Deadline,
     exchange: &mut Exchange,
     head: &RequestHead,
+    buffered: Option<&mut BufferedBody>,
 ) -> Result<(), Cause> {
-    let mut forwarder =
-        Forwarder { client, deadline, exchange, head, attempts: Attempts::default(), upload: Upload::default() };
+    let mut forwarder = Forwarder {
+        client,
+        deadline,
+        exchange,
+        head,
+        buffered,
+        attempts: Attempts::default(),
+        upload: Upload::default(),
+    };
     loop {
         let backend = forwarder.next_backend().await?;
         let failure = forwarder.attempt(&backend).await.err();
@@ -37,11 +46,24 @@ pub async fn forward(
     }
 }
 
+/// The same for a route with `buffering.request`.
+pub async fn buffer_and_forward(
+    client: &mut impl Client,
+    deadline: &mut Deadline,
+    exchange: &mut Exchange,
+    head: &RequestHead,
+) -> Result<(), Cause> {
+    let mut body = BufferedBody::read(client, deadline, exchange).await?;
+    let sized = body.whole_length().map(|length| head.with_length(length));
+    forward(client, deadline, exchange, sized.as_ref().unwrap_or(head), Some(&mut body)).await
+}
+
 struct Forwarder<'a, C> {
     client: &'a mut C,
     deadline: &'a mut Deadline,
     exchange: &'a mut Exchange,
     head: &'a RequestHead,
+    buffered: Option<&'a mut BufferedBody>,
     attempts: Attempts,
     upload: Upload,
 }
@@ -91,7 +113,10 @@ impl<C: Client> Forwarder<'_, C> {
         let mut download = Download::default();
         self.deadline.restart();
         poll_fn(|cx| {
-            self.upload.poll(cx, self.client.io(), stream, self.exchange)?;
+            match &mut self.buffered {
+                Some(start) => self.upload.poll(cx, &mut start.followed_by(self.client.io()), stream, self.exchange)?,
+                None => self.upload.poll(cx, self.client.io(), stream, self.exchange)?,
+            }
             download.pump.owns_source = self.upload.waits_for() == WaitsFor::Nobody;
             if let Poll::Ready(ending) = download.poll(cx, stream, self.client, self.exchange, &mut self.attempts) {
                 return Poll::Ready(ending);

@@ -3,6 +3,7 @@
 //! `request` is where it begins, and `forward` holds the retry loop. docs/architecture.md follows a request through.
 
 mod attempts;
+mod buffering;
 pub mod codec;
 mod download;
 mod forward;
@@ -13,6 +14,7 @@ mod pingora;
 mod pump;
 mod reply;
 mod request;
+mod spool;
 mod stall;
 mod tunnel;
 mod upload;

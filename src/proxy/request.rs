@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use super::codec::Client;
-use super::forward::forward;
-use super::{pingora, reply};
+use super::forward::{buffer_and_forward, forward};
+use super::{buffering, pingora, reply};
 use crate::filters::{self, Exchange, Pending, Reply, Settled, SharedState, Stop, request_headers};
 use crate::http::fields::has_token;
 use crate::http::{Cause, Peer, Request, RequestHead, Version, put_field};
@@ -66,7 +66,10 @@ impl RoutedRequest {
             Action::Forward { head, .. } if !exchange.forwarding.express && pingora::can_serve(head) => {
                 Box::pin(pingora::serve(client, deadline, exchange, head)).await
             }
-            Action::Forward { head, .. } => forward(client, deadline, exchange, head).await,
+            Action::Forward { head, .. } if buffering::applies(exchange, head) => {
+                Box::pin(buffer_and_forward(client, deadline, exchange, head)).await
+            }
+            Action::Forward { head, .. } => forward(client, deadline, exchange, head, None).await,
         };
         if let Err(cause) = forwarded {
             Box::pin(reply::fail(client, deadline, exchange, cause)).await;

@@ -60,9 +60,7 @@ impl Upload {
             Poll::Pending => State::Streaming,
             Poll::Ready(Ok(())) => State::Complete,
             Poll::Ready(Err(BodyError::Write)) => State::Abandoned,
-            Poll::Ready(Err(BodyError::Read)) => return Err(Cause::ClientClosed),
-            Poll::Ready(Err(BodyError::Malformed)) => return Err(Cause::MALFORMED_BODY),
-            Poll::Ready(Err(BodyError::Refused(cause))) => return Err(cause),
+            Poll::Ready(Err(error)) => return Err(error.in_request()),
         };
         Ok(())
     }
@@ -116,8 +114,7 @@ struct Filtered<'a, S> {
 
 impl<S> Filtered<'_, S> {
     fn check_length(&self) -> Result<(), BodyError> {
-        let Some(rules) = self.exchange.rules() else { return Ok(()) };
-        max_body::check(rules, self.replay.length).map_err(BodyError::Refused)
+        max_body::check(self.exchange, self.replay.length).map_err(BodyError::Refused)
     }
 }
 

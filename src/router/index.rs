@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::regex_list::{Compiler, RegexList};
 use super::route::{HostAlias, Route};
 use crate::config::{Glob, Pattern};
-use crate::http::path;
+use crate::http::{path, readings};
 
 #[derive(Default)]
 pub struct Index {
@@ -29,22 +30,28 @@ struct Aliases {
 #[derive(Default)]
 struct Paths {
     exact: HashMap<String, Vec<usize>>,
-    regexes: Vec<(Pattern, usize)>,
+    /// Only until they are compiled into `regexes`.
+    patterns: Vec<(String, usize)>,
+    regexes: RegexList,
     /// The longest first.
     prefixes: Vec<(String, usize)>,
-    form: PathForm,
 }
 
-/// How the paths that are looked up in an index are spelt: as `path::matched` or as `path::lenient` gives them.
-#[derive(Clone, Copy, Default, PartialEq)]
+/// How the paths that are looked up in an index are spelt.
+#[derive(Clone, Copy, PartialEq)]
 pub enum PathForm {
-    #[default]
+    /// As `path::matched` gives them.
     Matched,
-    Lenient,
+    /// As `path::decoded` gives them.
+    Decoded,
+    /// As `readings::of` gives them.
+    Read,
+    /// As `readings::folded` gives them.
+    Folded,
 }
 
 impl Index {
-    pub fn new(routes: &[Arc<Route>], form: PathForm) -> Self {
+    pub fn new(routes: &[Arc<Route>], form: PathForm, compiler: &mut Compiler<'_>) -> Self {
         let mut index = Self::default();
         for (at, route) in routes.iter().enumerate() {
             if let Some(alias) = &route.attributes.alias {
@@ -59,23 +66,31 @@ impl Index {
                 index.any_host.add(route, at, form);
             }
         }
-        let plain = |at: &usize| routes[*at].spec().when.is_none();
         for paths in index.hosts.values_mut().chain([&mut index.any_host]) {
-            paths.exact.values_mut().for_each(|equals| equals.sort_by_key(plain));
-            paths.prefixes.sort_by_key(|(prefix, at)| (Reverse(prefix.len()), plain(at)));
-            let first: HashMap<_, _> =
-                paths.regexes.iter().rev().map(|(regex, at)| (regex.0.to_string(), *at)).collect();
-            paths.regexes.sort_by_key(|(regex, at)| (first[regex.0.as_str()], plain(at)));
+            paths.finish(routes, form, compiler);
         }
         index
     }
 
-    pub fn find(&self, host: &str, path: &str, mut accepts: impl FnMut(usize) -> bool) -> Option<usize> {
+    /// The first route that matches one of `paths`, and that `accepts`.
+    pub fn find(&self, host: &str, paths: &[&str], mut accepts: impl FnMut(usize) -> bool) -> Option<usize> {
         let suffixes = host.match_indices('.').map(|(at, _)| &host[at..]);
         let wildcards =
             suffixes.flat_map(|suffix| self.aliased(host, suffix).into_iter().chain(self.hosts.get(suffix)));
         let mut candidates = self.hosts.get(host).into_iter().chain(wildcards).chain([&self.any_host]);
-        candidates.find_map(|paths| paths.matching(path).find(|at| accepts(*at)))
+        candidates.find_map(|candidate| candidate.find(paths, &mut accepts))
+    }
+
+    /// Every route of any host whose regex matches one of `paths`.
+    pub fn matching_regexes(&self, paths: &[&str]) -> Vec<usize> {
+        let mut matching = Vec::new();
+        for candidate in self.hosts.values().chain([&self.any_host]) {
+            candidate.regexes.find(paths, |at| {
+                matching.push(at);
+                false
+            });
+        }
+        matching
     }
 
     fn aliased(&self, host: &str, suffix: &str) -> Option<&Paths> {
@@ -100,38 +115,76 @@ impl Index {
 
 impl Route {
     /// Whatever the host, the conditions and the other routes are.
-    pub fn matches_path(&self, path: &str) -> bool {
-        let mut alone = Paths::default();
-        alone.add(self, 0, PathForm::Matched);
-        alone.matching(path).next().is_some()
+    pub fn matches_path(&self, path: &str, form: PathForm) -> bool {
+        let spec = self.spec();
+        match (&spec.path_exact, &spec.path_regex) {
+            (Some(exact), _) => form.keys(exact).iter().any(|key| key == path),
+            (_, Some(pattern)) => pattern.0.is_match(path.as_bytes()),
+            _ => form.keys(spec.path.as_deref().unwrap_or("/")).iter().any(|key| path::is_under(path, key)),
+        }
+    }
+}
+
+impl PathForm {
+    /// A route's path in this form.
+    fn keys(self, spelt: &str) -> Vec<String> {
+        let mut keys = match self {
+            Self::Matched => vec![path::matched(spelt).into_owned()],
+            Self::Decoded => vec![path::decoded(spelt).into_owned()],
+            Self::Read => vec![path::decoded(spelt).into_owned(), readings::decoded_but_for_slashes(spelt)],
+            Self::Folded => Self::Read.keys(spelt).iter().map(|key| readings::folded(key)).collect(),
+        };
+        keys.dedup();
+        keys
+    }
+
+    /// A route's regex for paths in this form.
+    fn pattern(self, spelt: &Pattern) -> String {
+        match self {
+            Self::Matched | Self::Decoded => spelt.0.as_str().to_owned(),
+            Self::Read => spelt.with_escapes_optional(),
+            Self::Folded => format!("(?i){}", spelt.with_escapes_optional()),
+        }
     }
 }
 
 impl Paths {
     fn add(&mut self, route: &Route, at: usize, form: PathForm) {
         let spec = route.spec();
-        let key = |spelt| match form {
-            PathForm::Matched => path::matched(spelt).into_owned(),
-            PathForm::Lenient => path::lenient(&path::matched(spelt)),
-        };
-        self.form = form;
         match (&spec.path_exact, &spec.path_regex) {
-            (Some(exact), _) => self.exact.entry(key(exact)).or_default().push(at),
-            (_, Some(pattern)) if form == PathForm::Lenient && route.restricts() => {
-                self.regexes.push((pattern.ignoring_case(), at))
+            (Some(exact), _) => {
+                form.keys(exact).into_iter().for_each(|key| self.exact.entry(key).or_default().push(at))
             }
-            (_, Some(pattern)) => self.regexes.push((pattern.clone(), at)),
-            _ => self.prefixes.push((key(spec.path.as_deref().unwrap_or("/")), at)),
+            (_, Some(pattern)) => self.patterns.push((form.pattern(pattern), at)),
+            _ => self.prefixes.extend(form.keys(spec.path.as_deref().unwrap_or("/")).into_iter().map(|key| (key, at))),
         }
     }
 
-    fn matching(&self, path: &str) -> impl Iterator<Item = usize> {
-        let fits = move |pattern: &Pattern| {
-            pattern.0.is_match(path.as_bytes())
-                || (self.form == PathForm::Lenient && pattern.0.is_match(format!("{path}/").as_bytes()))
+    /// Of routes with one path, those with `when` come first. Where several spellings have become one, the guarded do.
+    fn finish(&mut self, routes: &[Arc<Route>], form: PathForm, compiler: &mut Compiler<'_>) {
+        let rank = |at: &usize| {
+            let route = &routes[*at];
+            let is_plain = route.spec().when.is_none();
+            let by_guards = is_plain && matches!(form, PathForm::Read | PathForm::Folded);
+            (is_plain, by_guards && !route.restricts_access(), by_guards && !route.has_guards())
         };
-        let regexes = self.regexes.iter().filter(move |(pattern, _)| fits(pattern)).map(|(_, at)| *at);
-        let prefixes = self.prefixes.iter().filter(|(prefix, _)| path::is_under(path, prefix)).map(|(_, at)| *at);
-        self.exact.get(path).into_iter().flatten().copied().chain(regexes).chain(prefixes)
+        self.exact.values_mut().for_each(|equals| equals.sort_by_key(rank));
+        self.prefixes.sort_by_key(|(prefix, at)| (Reverse(prefix.len()), rank(at)));
+        if self.patterns.is_empty() {
+            return;
+        }
+        let mut patterns = std::mem::take(&mut self.patterns);
+        let first: HashMap<_, _> = patterns.iter().rev().cloned().collect();
+        patterns.sort_by_cached_key(|(pattern, at)| (first[pattern], routes[*at].spec().when.is_none()));
+        self.regexes = compiler.list(&patterns);
+    }
+
+    fn find(&self, paths: &[&str], mut accepts: impl FnMut(usize) -> bool) -> Option<usize> {
+        let mut exact = paths.iter().filter_map(|path| self.exact.get(*path)).flatten().copied();
+        if let Some(found) = exact.find(|at| accepts(*at)).or_else(|| self.regexes.find(paths, &mut accepts)) {
+            return Some(found);
+        }
+        let covers = |prefix: &str| paths.iter().any(|path| path::is_under(path, prefix));
+        self.prefixes.iter().find(|(prefix, at)| covers(prefix) && accepts(*at)).map(|(_, at)| *at)
     }
 }

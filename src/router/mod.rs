@@ -8,7 +8,9 @@ mod claims;
 pub mod endpoints;
 mod extension;
 mod index;
+mod lookalikes;
 mod rate_limiter;
+mod regex_list;
 mod route;
 mod table;
 #[cfg(test)]
@@ -16,5 +18,7 @@ mod tests;
 
 pub use build::Inputs;
 pub use extension::{Extension, ExtraRoute, ExtraUpstream};
+pub use index::PathForm;
+pub use lookalikes::Conditions;
 pub use route::{Attributes, HostAlias, Route, SignedCookie, Target, TargetChoice};
 pub use table::Table;

@@ -93,8 +93,18 @@ impl Route {
     }
 
     /// Whether it keeps some clients out.
-    pub fn restricts(&self) -> bool {
-        self.spec().login().is_some() || self.spec().allow.is_some() || self.spec().deny.is_some()
+    pub fn restricts_access(&self) -> bool {
+        self.targets.iter().any(|target| target.rules.restricts_access())
+    }
+
+    /// Whether it refuses or limits any request.
+    pub fn has_guards(&self) -> bool {
+        self.targets.iter().any(|target| target.rules.has_guards())
+    }
+
+    /// For a host under which it is indexed. The route of `task_hosts` takes only the names of tasks.
+    pub(super) fn takes_host(&self, host: &str) -> bool {
+        self.task_hosts().is_none_or(|hosts| hosts.task(host).is_some())
     }
 
     /// Of two routes that take a request to `host`, the greater is the one that is tried first.

@@ -1,14 +1,19 @@
 //! The routing table, and how one takes over from the last.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::claims;
+use super::index::{Index, PathForm};
+use super::lookalikes::Lookalikes;
 use super::rate_limiter::RateLimiter;
+use super::regex_list::{CompiledSets, Compiler};
 use super::route::Route;
-use super::{claims, index};
 use crate::config::Config;
 use crate::config::tags::Tags;
+use crate::http::path;
 use crate::telemetry::{Problem, Series};
 use crate::upstream::Pool;
 
@@ -26,11 +31,9 @@ pub struct Table {
     pub(super) limiters: BTreeMap<(String, String), Arc<RateLimiter>>,
     pub(super) parsed: claims::ParsedTags,
 
-    pub(super) index: index::Index,
-    /// Some route has a login, `allow` or `deny` on only a part of its host.
-    pub restricts_paths: bool,
-    /// The same routes, by their paths as a lenient backend reads them.
-    pub(super) lenient: index::Index,
+    pub(super) index: Index,
+    pub lookalikes: Option<Lookalikes>,
+    pub(super) regex_sets: CompiledSets,
     /// berthgate has cookies of its own, which no backend may get.
     pub hides_cookies: bool,
     /// A request for `/` at an IP address is a health check.
@@ -38,22 +41,26 @@ pub struct Table {
 }
 
 impl Table {
-    pub(super) fn index_routes(&mut self, _previous: &Table) {
-        let routes = &self.routes;
-        self.restricts_paths = routes.iter().any(|route| route.restricts() && route.spec().path_label() != "/");
-        self.index = index::Index::new(routes, index::PathForm::Matched);
-        self.lenient = index::Index::new(if self.restricts_paths { routes } else { &[] }, index::PathForm::Lenient);
+    pub(super) fn index_routes(&mut self, previous: &Table) {
+        let mut compiler = Compiler { previous: &previous.regex_sets, compiled: CompiledSets::default() };
+        self.index = Index::new(&self.routes, self.path_form(), &mut compiler);
+        self.lookalikes = Lookalikes::new(&self.routes, self.config.decode_paths, &mut compiler);
+        self.regex_sets = compiler.compiled;
+    }
+
+    pub fn path_form(&self) -> PathForm {
+        if self.config.decode_paths { PathForm::Decoded } else { PathForm::Matched }
+    }
+
+    /// A forwarded path in the form in which routes match it.
+    pub fn matching_path<'a>(&self, forwarded: &'a str) -> Cow<'a, str> {
+        if self.config.decode_paths { path::decoded(forwarded) } else { path::matched(forwarded) }
     }
 
     /// The first route for a host and a path, both in their matching form, that `accepts`.
     pub fn find(&self, host: &str, path: &str, mut accepts: impl FnMut(&Route) -> bool) -> Option<&Arc<Route>> {
-        let mut takes = |route: &Route| route.task_hosts().is_none_or(|it| it.task(host).is_some()) && accepts(route);
-        self.index.find(host, path, |at| takes(&self.routes[at])).map(|at| &self.routes[at])
-    }
-
-    /// The same for a path in its lenient form.
-    pub fn find_lenient(&self, host: &str, path: &str, mut accepts: impl FnMut(&Route) -> bool) -> Option<&Arc<Route>> {
-        self.lenient.find(host, path, |at| accepts(&self.routes[at])).map(|at| &self.routes[at])
+        let mut takes = |route: &Route| route.takes_host(host) && accepts(route);
+        self.index.find(host, &[path], |at| takes(&self.routes[at])).map(|at| &self.routes[at])
     }
 
     /// For each service whose tags are faulty, the last that were not.

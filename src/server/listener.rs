@@ -86,6 +86,8 @@ fn listen(address: SocketAddr, reuse_port: bool) -> io::Result<std::net::TcpList
 }
 
 async fn run(shared: &'static SharedState, listeners: Vec<TcpListener>) {
+    let port = |listener: &TcpListener| listener.local_addr().map_or(0, |address| address.port());
+    shared.listener_ports.get_or_init(|| listeners.iter().map(port).collect());
     let worker: &'static Worker = Box::leak(Box::new(Worker::new(shared)));
     for (position, listener) in listeners.into_iter().enumerate() {
         spawn_local(accept(worker, listener, position));

@@ -168,3 +168,18 @@ async fn the_time_left_is_a_metric_and_in_the_api() {
         }
     }
 }
+
+#[tokio::test]
+async fn tls_min_version_holds_for_its_own_listener() {
+    let (authority, files) = (Authority::generate(), tempfile::tempdir().unwrap());
+    let entry = authority.issue("app.test").save(&files, "app");
+    let listeners = "[{address: '127.0.0.1:0', tls: true, tls_min_version: 1.3}, {address: '127.0.0.1:0', tls: true}]";
+    let proxy = Proxy::start(&format!("certificates: [{entry}]\nlisteners: {listeners}")).await;
+    for (listener, version, is_accepted) in
+        [(0, &TLS12, false), (0, &TLS13, true), (1, &TLS12, true), (1, &TLS13, true)]
+    {
+        let client = TlsClient::with_versions(&authority, &[version]);
+        let handshake = client.try_connect(proxy.listeners[listener], "app.test").await;
+        assert_eq!(handshake.is_ok(), is_accepted, "{listener} {version:?}");
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use crate::support::{Backend, H2Client, Proxy, one_route, pause, request};
+use crate::support::{Backend, H2Client, Proxy, Wire, one_route, pause, request};
 
 const V1: &[u8] = b"PROXY TCP4 203.0.113.7 192.0.2.1 50000 443\r\n";
 const IPV4: [u8; 12] = [203, 0, 113, 7, 192, 0, 2, 1, 0xc3, 0x50, 1, 0xbb];
@@ -88,4 +88,16 @@ async fn a_listener_without_the_option_does_not_believe_a_header() {
     let proxy = Proxy::start(&one_route(&[backend.address], "", "")).await;
     assert_eq!(proxy.connect().await.exchange([V1, &request("GET /", &[], b"")].concat()).await.status(), 400);
     assert_eq!(backend.count(), 0);
+}
+
+#[tokio::test]
+async fn only_the_named_peers_may_send_a_header() {
+    let listeners = "listeners: [{address: '127.0.0.1:0', proxy_protocol: true, proxy_protocol_peers: 127.0.0.2}]";
+    let proxy = Proxy::start(&format!("{listeners}\nroutes: {{respond: {{body: '{{client_ip}}'}}}}")).await;
+    let sent = [V1, &request("GET /", &[], b"")].concat();
+    let mut named = Wire::connect_from([127, 0, 0, 2].into(), proxy.address).await;
+    assert_eq!(named.exchange(&sent).await.text(), "203.0.113.7");
+    let mut other = Wire::connect_from([127, 0, 0, 3].into(), proxy.address).await;
+    assert!(other.try_exchange(&sent).await.is_err());
+    proxy.wait_for_diagnostic("127.0.0.3 is outside `proxy_protocol_peers`").await;
 }

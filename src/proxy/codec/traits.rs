@@ -62,6 +62,17 @@ pub enum BodyError {
     Refused(Cause),
 }
 
+impl BodyError {
+    /// The cause, if this went wrong while a request's body was read.
+    pub fn in_request(self) -> Cause {
+        match self {
+            Self::Read | Self::Write => Cause::ClientClosed,
+            Self::Malformed => Cause::MALFORMED_BODY,
+            Self::Refused(cause) => cause,
+        }
+    }
+}
+
 /// Where a response comes from.
 pub trait ResponseSource: Source {
     /// Waits for more of the next head, interim or final, and shows it to `take` if it is then complete.

@@ -78,7 +78,7 @@ pub async fn serve(
     }
     match outcome {
         Some(outcome) => outcome,
-        None => forward(client, deadline, exchange, head).await,
+        None => forward(client, deadline, exchange, head, None).await,
     }
 }
 

@@ -79,7 +79,7 @@ impl Stream {
     }
 
     /// Sends the rest of a body while it reads the peer's message, which may come early.
-    pub(super) async fn send_and_finish(&mut self, body: &[u8]) -> io::Result<Message> {
+    pub async fn send_and_finish(&mut self, body: &[u8]) -> io::Result<Message> {
         let send = async {
             for piece in body.chunks(30_000) {
                 self.sender.write(piece).await?;
