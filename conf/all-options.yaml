@@ -3,6 +3,7 @@
 
 threads: 2 # default: the CPUs that the container may use
 express: true # false: requests without a body go through pingora-proxy
+decode_paths: false # true: %2F is a slash, as in nginx
 max_connections: 20000 # past this, requests get 503; default: what the descriptor limit allows
 resolvers: ["127.0.0.1:53"] # default: the system's
 access_log: stdout # or none, or a path
@@ -13,11 +14,14 @@ drain: {delay: 5s, timeout: 25s} # both count from SIGTERM
 listeners:
   - address: 0.0.0.0:8080
     proxy_protocol: false # true: v1 or v2 is required
+    # proxy_protocol_peers: [10.0.0.0/16] # with it, who may connect; default: any
     trusted_proxies: [192.0.2.0/24] # whose X-Forwarded-* are believed
+    trusted_hops: 1 # how many entries of X-Forwarded-For are believed; default: no limit
     scheme: http # https where the NLB terminates TLS
     redirect_to_https: false # true: plain HTTP gets a redirect to the same URL
   - address: 0.0.0.0:8443
     tls: true # with `certificates` or `acme`
+    tls_min_version: "1.3" # default: 1.2
     preview_port: 3000 # the container's port for previews; default: previews.port
     preview_cookie: true # previews need the cookie that their page sets
 
@@ -123,6 +127,8 @@ discovery:
   cloud_map: {namespaces: [ecs-services]} # names or ids
   ecs: {clusters: [prod]}
   allowed_hosts: ["*.example.com"] # what tags may claim; default: any
+  owners: {checkout.example.com: ["prod/checkout*"]} # which services may claim a host
+  max_state_age: 1h # an older inventory in `state` is not used; default: any age
   events:
     topic_arn: arn:aws:sns:us-east-1:123456789012:ecs-tasks
     # For a single replica, in its place:
@@ -170,11 +176,19 @@ routes:
     auth: machines # or none
     strip_prefix: true
     methods: [GET, POST]
+    deny_methods: [TRACE]
     max_body: 10MiB
+    buffering: {request: true} # read the whole body first
     rate_limit: {per_second: 50, burst: 100} # for each client, on each replica
     timeouts: {response: 60s, idle: 60s}
-    request_headers: {set: {X-Real-Ip: "{client_ip}"}, remove: [X-Debug]}
-    response_headers: {set: {X-Request-Id: "{request_id}"}, remove: [Server]}
+    request_headers: {set: {X-Real-Ip: "{client_ip}"}, remove: [X-Debug], drop_underscores: true}
+    forwarded_headers: set # or pass, for X-Forwarded-* as the client sent them
+    response_headers:
+      set: {X-Request-Id: "{request_id}"}
+      add: {Vary: Origin}
+      remove: [Server]
+      by_status: [{status: [200-299], set: {Cache-Control: max-age=60}}]
+    rewrite_response: {location: [{from: "http://api.internal/", to: /api/}]}
 
   - host: app.example.com
     split: [{upstream: web, weight: 9}, {upstream: legacy, weight: 1}]
@@ -183,18 +197,24 @@ routes:
     auth: staff
 
   - host: app.example.com
-    when: {header: {X-Beta: "1"}, cookie: {team: web}, query: {preview: "1"}, method: [GET]} # all must hold
+    when: {header: {X-Beta: "1"}, cookie: {team: web}, query: {preview: "1"}, method: [GET], any_case: false} # all must hold
     upstream: web
     auth: staff
     allow: [198.51.100.0/24]
     deny: [198.51.100.13/32]
 
   - path_regex: '^/img/(\w+)\.png$'
+    literal_path: true # the guards of other routes do not follow other spellings here
     rewrite: /images/{1}
     upstream: cache
 
   - path_exact: /robots.txt
     respond: {status: 200, body: "User-agent: *\nDisallow: /\n"}
+
+  - host: shop.example.com
+    path: /coupons
+    overlay: true # leaves the host's other paths to tags
+    upstream: web
 
   - host: example.com
     redirect: {to: "https://app.example.com{path}?{query}", status: 301}

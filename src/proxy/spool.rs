@@ -104,3 +104,27 @@ impl Drop for Spool {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn past_the_limit_on_disk_a_spool_takes_no_more_and_loses_nothing() {
+        let others = MOST_ON_DISK - 100_000;
+        ON_DISK.fetch_add(others, Relaxed);
+        let mut spool = Spool::default();
+        spool.push(&[1; 100_000]);
+        spool.spill().await.unwrap();
+        spool.push(&[2]);
+        assert!(spool.spill().await.is_err());
+
+        let mut read = Vec::new();
+        for _ in 0..4 {
+            read.extend(std::future::poll_fn(|cx| spool.poll_piece(cx)).await.unwrap());
+        }
+        assert!(read == [&[1; 100_000][..], &[2]].concat());
+        drop(spool);
+        assert_eq!(ON_DISK.load(Relaxed), others);
+    }
+}

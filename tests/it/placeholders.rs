@@ -64,7 +64,7 @@ async fn a_placeholder_gives_the_user_but_no_secret_of_a_login() {
     let rules = "auth: either, response_headers: {set: {Set-Cookie: berthgate-auth-x=planted}}, request_headers: \
                  {set: {X-Seen: '{user}|{header.x-key}|{cookie.berthgate-auth-x}|{header.cookie}'}}";
     let logins = "auth:\n  key: {token: {header: X-Key, value: a-long-enough-secret}}\n  \
-                  staff: {basic: {username: ann, password: a-long-password}}\n  either: {any: [staff, key]}";
+                  staff: {basic: {user: ann, password: a-long-password}}\n  either: {any: [staff, key]}";
     let proxy = Proxy::start(&(one_route(&[backend.address], "", rules) + logins)).await;
     let sent = [
         "Authorization: Basic YW5uOmEtbG9uZy1wYXNzd29yZA==",

@@ -30,7 +30,8 @@ async fn a_lookalikes_limit_holds_for_a_streamed_body(pairing: Pairing) {
     let backend = pairing.echo().await;
     let yaml = pairing.one_route(&[backend.address], "", "") + "  - {path: /small, max_body: 100, upstream: app}\n";
     let proxy = pairing.setup(&yaml).start().await;
-    let mut call = proxy.client().begin_upload("POST /SMALL", &[], Framing::Streamed, 0).await;
+    let mut client = proxy.client();
+    let mut call = client.begin_upload("POST /SMALL", &[], Framing::Streamed, 0).await;
     _ = call.sender.write(&noise(101)).await;
     assert_eq!(call.finish().await.status(), 413);
 }

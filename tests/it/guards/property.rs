@@ -77,7 +77,7 @@ async fn check_spellings(option: &str) {
     let backend = Backend::echo().await;
     let mut yaml = format!(
         "{option}\naccess_log: none\nauth: {{key: {{token: {{header: X-Key, value: a-long-enough-secret}}}}}}\n\
-         upstreams: {{app: {{servers: '{}'}}}}\nroutes:\n",
+         upstreams: {{app: {{servers: '{}'}}}}\nroutes:\n  - {{upstream: app}}\n",
         backend.address
     );
     for (host, (guard, _), layout) in sites() {
