@@ -188,6 +188,7 @@ routes:
       add: {Vary: Origin}
       remove: [Server]
       by_status: [{status: [200-299], set: {Cache-Control: max-age=60}}]
+    omit_empty_headers: true # a header whose value comes to nothing is left out
     rewrite_response: {location: [{from: "http://api.internal/", to: /api/}]}
 
   - host: app.example.com

@@ -24,6 +24,7 @@ pub(super) const ROUTE_OPTIONS: &[&str] = &[
     "request_headers",
     "forwarded_headers",
     "response_headers",
+    "omit_empty_headers",
     "rewrite_response",
     "buffering",
     "allow",
@@ -73,6 +74,8 @@ pub struct Route {
     /// `pass` leaves `X-Forwarded-*`, `Forwarded` and `X-Request-Id` as the client sent them.
     pub forwarded_headers: ForwardedHeaders,
     pub response_headers: ResponseHeaders,
+    /// Leave out each header of these rules whose value comes to nothing.
+    pub omit_empty_headers: bool,
     pub rewrite_response: RewriteResponse,
     pub buffering: Buffering,
     /// Only clients in these networks get in.

@@ -23,7 +23,7 @@ enum Kind {
     Text,
 }
 
-/// `None` if it comes to nothing, and is to be left out. No value can hold a line break, since none gets past the
+/// `None` if it is to be left out. No value can hold a line break, since none gets past the
 /// request's parser.
 pub fn render_header(exchange: &Exchange, name: &HeaderName, template: &Template) -> Option<Vec<u8>> {
     let rendered = match name.as_str() {
@@ -35,8 +35,11 @@ pub fn render_header(exchange: &Exchange, name: &HeaderName, template: &Template
     if name.is("set-cookie") && rendered.trim_ascii_start().starts_with(COOKIE_PREFIX.as_bytes()) {
         return None;
     }
-    let is_meant_to_be_empty = template.0.is_empty();
-    (!rendered.is_empty() || is_meant_to_be_empty).then_some(rendered)
+    let may_be_absent = || {
+        template.0.iter().any(|piece| matches!(piece, Piece::Input(_) | Piece::User))
+            || exchange.rules().is_some_and(|rules| rules.omit_empty_headers)
+    };
+    if rendered.is_empty() && may_be_absent() { None } else { Some(rendered) }
 }
 
 /// For a body, which may be HTML or JSON.

@@ -70,15 +70,12 @@ impl Lookalikes {
     ) -> Result<Vec<&'a Arc<Route>>, TooAmbiguous> {
         let mut search = Search { lookalikes: self, host, taken, conditions, found: Vec::new() };
         if readings::is_plain(path) {
-            search.loosely(&self.folded, &[path, &readings::with_other_ending(path)], Some(taken));
+            search.all_loosely(path, Some(taken));
             return Ok(search.found);
         }
         for reading in readings::of(path, self.escaped_slash)? {
-            let folded = readings::folded(&reading);
             let strict = search.strictly(&reading);
-            search.loosely(&self.decoded, &[&reading, &readings::with_other_ending(&reading)], strict);
-            search.loosely(&self.folded, &[&folded], strict);
-            search.loosely(&self.folded, &[&folded, &readings::with_other_ending(&folded)], strict);
+            search.all_loosely(&reading, strict);
         }
         Ok(search.found)
     }
@@ -92,8 +89,20 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
         found.map(|at| &*lookalikes.routes[at])
     }
 
-    /// Follows a reading without regard to letter case or a final slash. A backend that is loose in that way finds the
-    /// `strict` route too, so only those count that come before it.
+    /// Follows a reading without regard to a final slash, to letter case, and to both.
+    fn all_loosely(&mut self, reading: &str, strict: Option<&Route>) {
+        let Lookalikes { decoded, folded, .. } = self.lookalikes;
+        let other_ending = readings::with_other_ending(reading);
+        if !reading.bytes().any(|byte| byte.is_ascii_uppercase() || byte == b'%') {
+            return self.loosely(folded, &[reading, &other_ending], strict);
+        }
+        let lower = readings::folded(reading);
+        self.loosely(decoded, &[reading, &other_ending], strict);
+        self.loosely(folded, &[&lower], strict);
+        self.loosely(folded, &[&lower, &readings::with_other_ending(&lower)], strict);
+    }
+
+    /// A backend that is loose in these ways finds the `strict` route too, so only those count that come before it.
     fn loosely(&mut self, index: &Index, paths: &[&str], strict: Option<&Route>) {
         let lookalikes = self.lookalikes;
         index.find(self.host, paths, |at| {

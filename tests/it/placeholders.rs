@@ -92,3 +92,13 @@ async fn an_unknown_placeholder_is_refused() {
         assert!(!checked.success && checked.stderr.contains(named), "{rules}: {}", checked.stderr);
     }
 }
+
+#[tokio::test]
+async fn an_empty_query_gives_an_empty_header_unless_the_route_omits_those() {
+    let backend = Backend::echo().await;
+    for (omits, expected) in [(false, Some("")), (true, None)] {
+        let rules = format!("omit_empty_headers: {omits}, request_headers: {{set: {{X-Query: '{{query}}'}}}}");
+        Proxy::start(&one_route(&[backend.address], "", &rules)).await.get("/").await;
+        assert_eq!(backend.last().header("x-query"), expected);
+    }
+}
