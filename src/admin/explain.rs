@@ -69,10 +69,10 @@ impl Explanation {
             body: Body::None,
             upgrade: false,
         };
-        let located = filters::locate(&request).map_err(|cause| format!("this request gets 400: {}", cause.text()))?;
-        let host = located.host;
-
         let table = shared.table.load();
+        let located = filters::locate(&request, table.config.decode_paths)
+            .map_err(|cause| format!("this request gets 400: {}", cause.text()))?;
+        let host = located.host;
         let path = table.matching_path(&located.forwarded).into_owned();
         let taken = table.find(&host, &path, |route| filters::unmet(route.spec(), &request).is_none());
         let others = (table.routes.iter())

@@ -22,7 +22,7 @@ pub fn decide(
     exchange.forwarding.express = table.config.express;
     exchange.forwarding.hides_cookies = table.hides_cookies;
     origin::read(&mut exchange.request, request, peer, listener);
-    let resolved = target::read(&mut exchange.request, request)?;
+    let resolved = target::read(&mut exchange.request, request, table.config.decode_paths)?;
 
     let path = table.matching_path(&resolved);
     let route = table.find(&exchange.request.host, &path, |route| unmet(route.spec(), request).is_none());

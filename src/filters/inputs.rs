@@ -17,18 +17,15 @@ pub fn capture(
     request: &Request<'_>,
     peer: &Peer,
 ) -> Captures {
-    // What is decoded for matching must be escaped again before it goes anywhere.
-    let respell = |text: &[u8]| {
-        let text = String::from_utf8_lossy(text);
-        if table.config.decode_paths { path::escaped(&text) } else { text.into_owned() }
-    };
     let mut captures = Captures::default();
-    if let Some(found) = rules.path_regex.as_ref().and_then(|pattern| pattern.0.captures(matched.as_bytes())) {
-        let groups = found.iter().take(10).map(|group| group.map_or(&[][..], |it| it.as_bytes()));
-        captures.groups = groups.map(respell).collect();
-    }
-    if table.config.decode_paths && (matched != exchange.request.path || matched.contains(path::needs_escape)) {
-        captures.normal_path = Some(respell(matched.as_bytes()));
+    if table.config.decode_paths {
+        let decoded = path::bytes(matched);
+        captures.groups = groups(rules, &decoded, path::escaped);
+        if matched != exchange.request.path || matched.bytes().any(path::needs_escape) {
+            captures.normal_path = Some(path::escaped(&decoded));
+        }
+    } else {
+        captures.groups = groups(rules, matched.as_bytes(), |text| String::from_utf8_lossy(text).into_owned());
     }
     let listener = &table.config.listeners[peer.listener];
     for input in rules.templates().flat_map(|(_, template)| template.inputs()) {
@@ -37,6 +34,11 @@ pub fn capture(
         }
     }
     captures
+}
+
+fn groups(rules: &config::Route, path: &[u8], spell: fn(&[u8]) -> String) -> Vec<String> {
+    let Some(found) = rules.path_regex.as_ref().and_then(|pattern| pattern.0.captures(path)) else { return Vec::new() };
+    found.iter().take(10).map(|group| spell(group.map_or(&[][..], |it| it.as_bytes()))).collect()
 }
 
 fn read(input: &Input, exchange: &Exchange, request: &Request<'_>, peer: &Peer, listener: &Listener) -> Vec<u8> {

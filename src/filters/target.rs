@@ -12,12 +12,12 @@ pub struct Located<'a> {
 }
 
 /// Gives the path too, with dot segments resolved.
-pub fn read<'a>(info: &mut RequestInfo, request: &Request<'a>) -> Result<Cow<'a, str>, Cause> {
+pub fn read<'a>(info: &mut RequestInfo, request: &Request<'a>, decode_paths: bool) -> Result<Cow<'a, str>, Cause> {
     let method = request.method.parse().map_err(|_| Cause::Malformed("the method is not valid"))?;
     if *info.method.insert(method) == http::Method::CONNECT {
         return Err(Cause::MethodNotAllowed);
     }
-    let located = locate(request)?;
+    let located = locate(request, decode_paths)?;
     info.host = located.host;
     info.port = located.port;
     info.path = located.forwarded.as_ref().to_owned();
@@ -26,12 +26,17 @@ pub fn read<'a>(info: &mut RequestInfo, request: &Request<'a>) -> Result<Cow<'a,
     Ok(located.forwarded)
 }
 
-pub fn locate<'a>(request: &Request<'a>) -> Result<Located<'a>, Cause> {
+pub fn locate<'a>(request: &Request<'a>, decode_paths: bool) -> Result<Located<'a>, Cause> {
     let (host, port) = request.host()?;
     if !request.target.starts_with('/') {
         return Err(Cause::Malformed("the target is not a path"));
     }
-    let forwarded =
-        path::forwarded(request.path_and_query().0).map_err(|_| Cause::Malformed("the path hides a dot segment"))?;
+    const HIDDEN: Cause = Cause::Malformed("the path hides a dot segment");
+    let sent = request.path_and_query().0;
+    let mut forwarded = path::forwarded(sent).or(Err(HIDDEN))?;
+    // nginx merges slashes first, so that `/a//..` is the root.
+    if decode_paths && forwarded != sent {
+        forwarded = path::forwarded(&path::merged(sent)).or(Err(HIDDEN))?.into_owned().into();
+    }
     Ok(Located { host, port, forwarded })
 }

@@ -44,17 +44,22 @@ pub fn decoded(path: &str) -> Cow<'_, str> {
     normalised(path, is_decoded)
 }
 
-/// Makes a part of a [`decoded`] path fit to be sent.
-pub fn escaped(decoded: &str) -> String {
-    let mut out = String::with_capacity(decoded.len());
-    for c in decoded.chars() {
-        if needs_escape(c) { escape(c as u8, &mut out) } else { out.push(c) }
+/// With no escape left. With `decode_paths`, this is what a regex sees.
+pub fn bytes(path: &str) -> Cow<'_, [u8]> {
+    percent_encoding::percent_decode_str(path).into()
+}
+
+/// Makes [`bytes`] fit to be sent.
+pub fn escaped(bytes: &[u8]) -> String {
+    let mut out = String::with_capacity(bytes.len());
+    for byte in bytes.iter().copied() {
+        if needs_escape(byte) { escape(byte, &mut out) } else { out.push(byte.into()) }
     }
     out
 }
 
-pub fn needs_escape(c: char) -> bool {
-    matches!(c, '"' | '<' | '>' | '\\' | '^' | '`' | '{' | '|' | '}')
+pub fn needs_escape(byte: u8) -> bool {
+    !is_decoded(byte) || matches!(byte, b'"' | b'<' | b'>' | b'\\' | b'^' | b'`' | b'{' | b'|' | b'}')
 }
 
 pub fn is_unreserved(byte: u8) -> bool {
@@ -74,7 +79,7 @@ fn normalised(path: &str, wanted: fn(u8) -> bool) -> Cow<'_, str> {
 }
 
 /// Merges slashes, and escapes what is not ASCII.
-pub(super) fn merged(path: &str) -> String {
+pub fn merged(path: &str) -> String {
     let mut merged = String::with_capacity(path.len());
     for byte in path.bytes() {
         match byte {

@@ -119,6 +119,7 @@ impl Route {
         let spec = self.spec();
         match (&spec.path_exact, &spec.path_regex) {
             (Some(exact), _) => form.keys(exact).iter().any(|key| key == path),
+            (_, Some(pattern)) if form == PathForm::Decoded => pattern.0.is_match(&path::bytes(path)),
             (_, Some(pattern)) => pattern.0.is_match(path.as_bytes()),
             _ => form.keys(spec.path.as_deref().unwrap_or("/")).iter().any(|key| path::is_under(path, key)),
         }

@@ -43,7 +43,7 @@ struct Search<'a, F> {
 
 impl Lookalikes {
     /// `None` where no reading could lead to other guards, so that such a table costs a request nothing.
-    pub(super) fn new(routes: &[Arc<Route>], decode_paths: bool, compiler: &mut Compiler<'_>) -> Option<Self> {
+    pub(super) fn new(routes: &[Arc<Route>], compiler: &mut Compiler<'_>) -> Option<Self> {
         let is_particular = |route: &Arc<Route>| route.spec().path_label() != "/" || route.spec().when.is_some();
         if !routes.iter().any(|route| route.has_guards()) || !routes.iter().any(is_particular) {
             return None;
@@ -55,7 +55,7 @@ impl Lookalikes {
             routes: routes.to_vec(),
             decoded: Index::new(routes, PathForm::Read, compiler),
             folded,
-            escaped_slash: if decode_paths { EscapedSlash::AlwaysSlash } else { EscapedSlash::EitherWay },
+            escaped_slash: if compiler.decode_paths { EscapedSlash::AlwaysSlash } else { EscapedSlash::EitherWay },
             about_spelling,
         })
     }

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use regex::bytes::{RegexSet, RegexSetBuilder};
 
+use crate::http::path;
+
 /// A set's automaton is built as paths come, in a cache of fixed size. One much larger set would overflow that, and
 /// then be slower than trying each regex.
 const MOST_IN_A_SET: usize = 256;
@@ -13,6 +15,7 @@ const MOST_IN_A_SET: usize = 256;
 #[derive(Default)]
 pub struct RegexList {
     sets: Vec<(Arc<RegexSet>, Vec<usize>)>,
+    decode_paths: bool,
 }
 
 /// The sets of one table. Tables are rebuilt whenever a task changes, and compiling is slow, so the next takes them over.
@@ -23,11 +26,13 @@ pub struct CompiledSets(HashMap<Vec<String>, Arc<RegexSet>>);
 pub struct Compiler<'a> {
     pub previous: &'a CompiledSets,
     pub compiled: CompiledSets,
+    /// The regexes see a path's bytes, not its escapes.
+    pub decode_paths: bool,
 }
 
 impl Compiler<'_> {
     pub fn list(&mut self, regexes: &[(String, usize)]) -> RegexList {
-        let mut list = RegexList::default();
+        let mut list = RegexList { sets: Vec::new(), decode_paths: self.decode_paths };
         for chunk in regexes.chunks(MOST_IN_A_SET) {
             let (patterns, routes): (Vec<_>, Vec<_>) = chunk.iter().cloned().unzip();
             let known = self.compiled.0.get(&patterns).or_else(|| self.previous.0.get(&patterns));
@@ -48,10 +53,15 @@ fn compile(patterns: &[String]) -> RegexSet {
 impl RegexList {
     /// The first route whose regex matches one of `paths`, and that `accepts`.
     pub fn find(&self, paths: &[&str], mut accepts: impl FnMut(usize) -> bool) -> Option<usize> {
+        if self.sets.is_empty() {
+            return None;
+        }
+        let paths: Vec<_> =
+            paths.iter().map(|it| if self.decode_paths { path::bytes(it) } else { it.as_bytes().into() }).collect();
         for (set, routes) in &self.sets {
             let mut matching = Vec::new();
-            for path in paths.iter().filter(|path| set.is_match(path.as_bytes())) {
-                matching.extend(set.matches(path.as_bytes()));
+            for path in paths.iter().filter(|path| set.is_match(path)) {
+                matching.extend(set.matches(path));
             }
             matching.sort_unstable();
             matching.dedup();

@@ -42,9 +42,13 @@ pub struct Table {
 
 impl Table {
     pub(super) fn index_routes(&mut self, previous: &Table) {
-        let mut compiler = Compiler { previous: &previous.regex_sets, compiled: CompiledSets::default() };
+        let mut compiler = Compiler {
+            previous: &previous.regex_sets,
+            compiled: CompiledSets::default(),
+            decode_paths: self.config.decode_paths,
+        };
         self.index = Index::new(&self.routes, self.path_form(), &mut compiler);
-        self.lookalikes = Lookalikes::new(&self.routes, self.config.decode_paths, &mut compiler);
+        self.lookalikes = Lookalikes::new(&self.routes, &mut compiler);
         self.regex_sets = compiler.compiled;
     }
 

@@ -133,11 +133,14 @@ async fn a_path_with_too_many_readings_is_refused_only_where_it_matters() {
 async fn decode_paths_matches_and_rewrites_the_decoded_path() {
     let backend = Backend::echo().await;
     let routes = "  - {path: /api/, strip_prefix: true, upstream: app}\n  \
-                    - {path_regex: '^/a:b/(.*)$', rewrite: '/to/{1}', upstream: app}\ndecode_paths: true";
+                    - {path_regex: '^/a:b/(.*)$', rewrite: '/to/{1}', upstream: app}\n  \
+                    - {path_regex: '^/one/(.) é$', rewrite: '/byte/{1}', upstream: app}\ndecode_paths: true";
     let proxy = start(&backend, routes).await;
     for (sent, forwarded) in [
         ("/api%2Fx//y%3A%20%25%3F%7C?q=%2F", "/x/y:%20%25%3F%7C?q=%2F"),
         ("/a%3Ab/%22c%22", "/to/%22c%22"),
+        ("/one/%25%20%C3%A9", "/byte/%25"),
+        ("/x/api//../y", "/x/y"),
         ("/other%2F//x", "/other%2F//x"),
     ] {
         assert_eq!(proxy.get(sent).await.status(), 200, "{sent}");
