@@ -2,9 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
-use std::sync::LazyLock;
 
-use regex::Regex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer};
 
@@ -150,17 +148,6 @@ impl Route {
         let condition = format!("{} {:?}", self.path_label(), self.when);
         let hosts = self.hosts().iter().map(Some).chain(self.host.is_none().then_some(None));
         hosts.map(move |host| (host, condition.clone()))
-    }
-}
-
-impl Pattern {
-    /// The regex with each escape in it, such as `%3A`, matching the decoded character too.
-    pub fn with_escapes_optional(&self) -> String {
-        static ESCAPE: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\\?%([2-7][0-9A-F])").expect("a valid pattern"));
-        let widened = ESCAPE.replace_all(self.0.as_str(), r"(?:%$1|\x$1)");
-        // An escape in an odd place, as at the end of a range, could leave the regex invalid.
-        let is_usable = widened == self.0.as_str() || widened.parse::<Pattern>().is_ok();
-        if is_usable { widened.into_owned() } else { self.0.as_str().to_owned() }
     }
 }
 

@@ -75,7 +75,7 @@ static PLACEHOLDER: LazyLock<regex::Regex> = LazyLock::new(|| {
 #[derive(Clone, Copy, PartialEq)]
 enum Form {
     Line,
-    /// It may hold a script, in which `{a.b}` is no placeholder.
+    /// It may hold a script, in which `{a.b}` and `{{header.b}}` are text.
     Body,
 }
 
@@ -102,12 +102,12 @@ impl Template {
         let mut done = 0;
         for found in PLACEHOLDER.captures_iter(text) {
             let (_, [name]) = found.extract();
-            if form == Form::Body && name.split_once('.').is_some_and(|(family, _)| !resembles_a_family(family)) {
+            let is_escaped = found.get(1).is_some();
+            if form == Form::Body && name.split_once('.').is_some_and(|(first, _)| is_escaped || !is_a_family(first)) {
                 continue;
             }
             let mut before = &text[done..found.get_match().start()];
             done = found.get_match().end();
-            let is_escaped = found.get(1).is_some();
             let piece = match if is_escaped { Piece::Text(format!("{{{name}}}")) } else { placeholder(name)? } {
                 Piece::Query if before.ends_with('?') => {
                     before = &before[..before.len() - 1];
@@ -128,8 +128,9 @@ impl Template {
     }
 }
 
-fn resembles_a_family(word: &str) -> bool {
-    FAMILIES.iter().any(|family| strsim::damerau_levenshtein(family, &word.to_ascii_lowercase()) <= 1)
+/// `headers` counts, so that it is refused rather than sent as text.
+fn is_a_family(word: &str) -> bool {
+    FAMILIES.contains(&word.to_ascii_lowercase().trim_end_matches('s'))
 }
 
 fn placeholder(name: &str) -> Result<Piece, String> {
@@ -145,7 +146,11 @@ fn placeholder(name: &str) -> Result<Piece, String> {
         "header" => return Ok(Piece::Input(Input::Header(member.to_ascii_lowercase()))),
         "cookie" => return Ok(Piece::Input(Input::Cookie(member.to_owned()))),
         "query" => return Ok(Piece::Input(Input::Parameter(member.to_owned()))),
-        _ if name.contains('.') => "use {header.NAME}, {cookie.NAME} or {query.NAME}".to_owned(),
+        _ if name.contains('.') => {
+            return Err(format!(
+                "unknown placeholder {{{name}}}; use {{header.NAME}}, {{cookie.NAME}} or {{query.NAME}}"
+            ));
+        }
         _ => suggest(name, NAMES.map(|(name, _)| name)),
     };
     Err(format!("unknown placeholder {{{name}}} (write {{{{{name}}}}} to keep it as text); {fix}"))

@@ -1,7 +1,7 @@
 //! `when`: a route's further conditions.
 
 use super::methods;
-use crate::config::{self, When};
+use crate::config;
 use crate::http::Request;
 use crate::http::fields::{cookie_pairs, is_twin};
 use crate::router::Conditions;
@@ -39,32 +39,56 @@ pub fn unmet<'a>(spec: &'a config::Route, request: &Request<'_>) -> Option<(&'st
 
 /// For guards, which must hold however a backend reads the request.
 pub fn judge(spec: &config::Route, request: &Request<'_>) -> Conditions {
-    match &spec.when {
-        _ if unmet(spec, request).is_none() => Conditions::Met,
-        Some(when) if is_met_loosely(when, request) => Conditions::MetLoosely,
-        _ => Conditions::Unmet,
+    let Some(when) = &spec.when else { return Conditions::Met };
+    let cookies = when.cookie.iter().map(|(name, value)| (cookie_readings(request, name), value));
+    let parameters = when.query.iter().map(|(name, value)| (parameter_readings(request, name), value));
+    let mut values = cookies.chain(parameters);
+    if unmet(spec, request).is_none() {
+        // Backends differ in which of several values they take.
+        let is_certain = values.all(|(sent, _)| sent.iter().all(|value| *value == sent[0]));
+        return if is_certain { Conditions::Met } else { Conditions::Doubtful };
     }
-}
-
-/// Python's frameworks put a method in capitals, and ASP.NET ignores the case of names. Backends differ in which of
-/// several values they take, and in whether a cookie's quotes and escapes are part of it.
-fn is_met_loosely(when: &When, request: &Request<'_>) -> bool {
     let has_header = |name: &str, value: &str| {
         request.headers.iter().any(|sent| is_twin(sent.name, name) && sent.value == value.as_bytes())
     };
-    let has_cookie = |name: &str, value: &str| {
-        request.values("cookie").flat_map(cookie_pairs).any(|pair| {
-            let pair = percent_encoding::percent_decode(pair).decode_utf8_lossy();
-            let Some((sent_name, sent)) = pair.split_once('=') else { return false };
-            is_twin(sent_name.trim(), name) && sent.trim().trim_matches('"') == value
-        })
-    };
-    let has_parameter = |name: &str, value: &str| {
-        let mut pairs = url::form_urlencoded::parse(request.path_and_query().1.unwrap_or_default().as_bytes());
-        pairs.any(|(sent_name, sent)| is_twin(&sent_name, name) && sent == value)
-    };
-    (when.method.is_empty() || methods::includes(&when.method, &request.method.to_ascii_uppercase()))
+    // Python's frameworks put a method in capitals.
+    let may_be_met = (when.method.is_empty() || methods::includes(&when.method, &request.method.to_ascii_uppercase()))
         && when.header.iter().all(|(name, value)| has_header(name.as_str(), value))
-        && when.cookie.iter().all(|(name, value)| has_cookie(name, value))
-        && when.query.iter().all(|(name, value)| has_parameter(name, value))
+        && values.all(|(sent, wanted)| sent.contains(wanted));
+    if may_be_met { Conditions::Doubtful } else { Conditions::Unmet }
+}
+
+/// ASP.NET ignores the case of a name, and PHP its punctuation and any spaces before it.
+fn parameter_readings(request: &Request<'_>, name: &str) -> Vec<String> {
+    let pairs = url::form_urlencoded::parse(request.path_and_query().1.unwrap_or_default().as_bytes());
+    pairs.filter(|(sent, _)| is_twin(sent.trim_start(), name)).map(|(_, value)| value.into_owned()).collect()
+}
+
+/// Python also begins a cookie after a space.
+fn cookie_readings(request: &Request<'_>, name: &str) -> Vec<String> {
+    let mut readings = Vec::new();
+    for pair in request.values("cookie").flat_map(cookie_pairs) {
+        for part in [pair].into_iter().chain(pair.split(|byte| *byte == b' ').skip(1)) {
+            let part = percent_encoding::percent_decode(part).decode_utf8_lossy();
+            if let Some((sent, value)) = part.split_once('=')
+                && is_twin(sent.trim(), name)
+            {
+                readings.push(unquoted(value.trim()));
+            }
+        }
+    }
+    readings
+}
+
+/// Between quotes, Python reads `\162` and `\r` as `r`.
+fn unquoted(value: &str) -> String {
+    let Some(inner) = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else { return value.to_owned() };
+    let mut pieces = inner.split('\\');
+    let mut out = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let octal = piece.get(..3).and_then(|digits| u8::from_str_radix(digits, 8).ok());
+        out.extend(octal.map(char::from));
+        out.push_str(&piece[if octal.is_some() { 3 } else { 0 }..]);
+    }
+    out
 }

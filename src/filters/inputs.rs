@@ -2,7 +2,7 @@
 
 use super::exchange::{Captures, Exchange, random_id};
 use super::request_headers::visible_cookies;
-use crate::config::{self, Input, Listener};
+use crate::config::{self, Config, Input};
 use crate::http::fields::{cookie_pairs, value_in_any_case};
 use crate::http::{Peer, Request, path};
 use crate::router::Table;
@@ -27,10 +27,9 @@ pub fn capture(
     } else {
         captures.groups = groups(rules, matched.as_bytes(), |text| String::from_utf8_lossy(text).into_owned());
     }
-    let listener = &table.config.listeners[peer.listener];
     for input in rules.templates().flat_map(|(_, template)| template.inputs()) {
         if !captures.inputs.iter().any(|(known, _)| known == input) {
-            captures.inputs.push((input.clone(), read(input, exchange, request, peer, listener)));
+            captures.inputs.push((input.clone(), read(input, exchange, request, peer, &table.config)));
         }
     }
     captures
@@ -41,9 +40,11 @@ fn groups(rules: &config::Route, path: &[u8], spell: fn(&[u8]) -> String) -> Vec
     found.iter().take(10).map(|group| spell(group.map_or(&[][..], |it| it.as_bytes()))).collect()
 }
 
-fn read(input: &Input, exchange: &Exchange, request: &Request<'_>, peer: &Peer, listener: &Listener) -> Vec<u8> {
+fn read(input: &Input, exchange: &Exchange, request: &Request<'_>, peer: &Peer, config: &Config) -> Vec<u8> {
     let joined = |name: &str| request.values(name).collect::<Vec<_>>().join(&b", "[..]);
+    let holds_a_token = |name| config.auth.values().flat_map(|auth| &auth.token).any(|token| token.header.is(name));
     match input {
+        Input::Header(name) if holds_a_token(name) => Vec::new(),
         Input::Header(name) if name == "host" => request.authority.into(),
         Input::Header(name) if name == "cookie" => visible_cookies(exchange, request),
         Input::Header(name) => joined(name),
@@ -65,7 +66,7 @@ fn read(input: &Input, exchange: &Exchange, request: &Request<'_>, peer: &Peer, 
         Input::PeerIp => peer.ip.to_string().into(),
         Input::Port => exchange.shared.listener_port(peer.listener).to_string().into(),
         Input::ListenerScheme if peer.tls => "https".into(),
-        Input::ListenerScheme => listener.scheme.as_str().into(),
+        Input::ListenerScheme => config.listeners[peer.listener].scheme.as_str().into(),
         Input::RandomId => random_id().into(),
     }
 }

@@ -60,8 +60,27 @@ pub fn render_location(exchange: &Exchange, template: &Template) -> String {
 /// For a URL, or a path with its query.
 pub fn render_url(exchange: &Exchange, template: &Template) -> String {
     let mut url = Vec::new();
-    for piece in &template.0 {
+    for (at, piece) in template.0.iter().enumerate() {
         let (value, kind) = value(exchange, piece);
+        if kind != Kind::Safe
+            && let Some(host) = unfinished_host(&url)
+        {
+            let host_goes_on =
+                matches!(template.0.get(at + 1), Some(Piece::Text(text)) if text.starts_with(['.', '-']));
+            if host_goes_on {
+                append(&mut url, &value, |byte| !is_unreserved(byte));
+                continue;
+            }
+            // After `https://example.com`, neither `.other.test` nor `@other.test` may lengthen the host.
+            let host_is_whole = host.contains(&b'.') && host.last().is_some_and(u8::is_ascii_alphanumeric);
+            let begins_anew = matches!(
+                (kind, value.first()),
+                (_, None) | (Kind::Path | Kind::Target | Kind::Query, Some(b'/' | b'?'))
+            );
+            if host_is_whole && !begins_anew {
+                url.push(b'/');
+            }
+        }
         let is_in_query = url.contains(&b'?');
         let is_a_value = *piece == Piece::MarkedQuery || (*piece == Piece::Query && url.ends_with(b"="));
         match kind {
@@ -80,6 +99,14 @@ pub fn render_url(exchange: &Exchange, template: &Template) -> String {
         }
     }
     String::from_utf8_lossy(&url).into_owned()
+}
+
+/// The host so far, if the URL has got no further than that.
+fn unfinished_host(url: &[u8]) -> Option<&[u8]> {
+    let (scheme, rest) = url.split_at(url.iter().position(|byte| b"/?".contains(byte))?);
+    let host = rest.strip_prefix(b"//")?;
+    let is_absolute = scheme.is_empty() || scheme.ends_with(b":");
+    (is_absolute && !host.iter().any(|byte| b"/?#".contains(byte))).then_some(host)
 }
 
 fn render_escaping(exchange: &Exchange, template: &Template, special: &[u8]) -> Vec<u8> {
@@ -130,7 +157,6 @@ fn input_value<'a>(exchange: &'a Exchange, input: &Input) -> (Cow<'a, [u8]>, Kin
     let mut captured = exchange.matched.iter().flat_map(|matched| &matched.captures.inputs);
     let value = captured.find(|(known, _)| known == input).map_or(&[][..], |(_, value)| value);
     match input {
-        Input::Header(name) if exchange.is_login_secret(name) => (Cow::default(), Kind::Text),
         Input::Header(_) | Input::Cookie(_) | Input::ForwardedFor => (value.into(), Kind::Text),
         Input::Parameter(_) => (value.into(), Kind::Parameter),
         Input::RequestUri => (value.into(), Kind::Target),

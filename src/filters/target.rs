@@ -34,6 +34,9 @@ pub fn locate<'a>(request: &Request<'a>, decode_paths: bool) -> Result<Located<'
     const HIDDEN: Cause = Cause::Malformed("the path hides a dot segment");
     let sent = request.path_and_query().0;
     let mut forwarded = path::forwarded(sent).or(Err(HIDDEN))?;
+    if decode_paths && !path::is_decodable(sent) {
+        return Err(Cause::Malformed("the path holds a broken escape or %00"));
+    }
     // nginx merges slashes first, so that `/a//..` is the root.
     if decode_paths && forwarded != sent {
         forwarded = path::forwarded(&path::merged(sent)).or(Err(HIDDEN))?.into_owned().into();

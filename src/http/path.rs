@@ -44,6 +44,12 @@ pub fn decoded(path: &str) -> Cow<'_, str> {
     normalised(path, is_decoded)
 }
 
+/// Whether each `%` begins an escape, and none is of the byte zero.
+pub fn is_decodable(path: &str) -> bool {
+    let is_escape = |digits: &[u8]| digits != b"00" && digits.iter().all(u8::is_ascii_hexdigit);
+    memchr::memchr_iter(b'%', path.as_bytes()).all(|at| path.as_bytes().get(at + 1..at + 3).is_some_and(is_escape))
+}
+
 /// With no escape left. With `decode_paths`, this is what a regex sees.
 pub fn bytes(path: &str) -> Cow<'_, [u8]> {
     percent_encoding::percent_decode_str(path).into()

@@ -51,6 +51,13 @@ pub fn of(path: &str, escaped_slash: EscapedSlash) -> Result<Vec<String>, TooAmb
     Ok(readings)
 }
 
+/// `/admin` for `//x/admin`, in which a URL parser such as Node's takes `x` for a host.
+pub fn behind_authority(path: &str) -> Option<String> {
+    let turned = with_backslashes_turned(path);
+    let rest = turned.strip_prefix("//")?.trim_start_matches('/');
+    Some(rest[rest.find('/')?..].to_owned())
+}
+
 pub fn decoded_but_for_slashes(path: &str) -> String {
     path::merged(&decode(path, |byte| byte != b'/' && is_decoded(byte)))
 }
@@ -64,7 +71,8 @@ pub fn folded(reading: &str) -> String {
     let bytes: Vec<u8> = percent_encoding::percent_decode_str(&reading.replace("%2F", "%252F")).collect();
     for chunk in bytes.utf8_chunks() {
         // By way of capitals, since `ſ` and `ı` are small letters that compare equal to `s` and `i`.
-        let lower: String = chunk.valid().chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect();
+        let lower: String =
+            chunk.valid().chars().flat_map(char::to_uppercase).filter_map(|c| c.to_lowercase().next()).collect();
         for byte in lower.bytes().chain(chunk.invalid().iter().copied()) {
             if is_decoded(byte) { out.push(byte.into()) } else { path::escape(byte, &mut out) }
         }
@@ -142,6 +150,6 @@ mod tests {
 
     #[test]
     fn letters_beyond_ascii_are_folded() {
-        assert_eq!(folded("/CAF%C3%89/%C5%BFecret/%FF%2F%25"), "/caf%c3%a9/secret/%ff%2f%25");
+        assert_eq!(folded("/CAF%C3%89/%C5%BFecret/%C4%B0/%FF%2F%25"), "/caf%c3%a9/secret/i/%ff%2f%25");
     }
 }

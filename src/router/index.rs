@@ -6,6 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::regex_list::{Compiler, RegexList};
+use super::regex_spelling::with_escapes_optional;
 use super::route::{HostAlias, Route};
 use crate::config::{Glob, Pattern};
 use crate::http::{path, readings};
@@ -81,18 +82,6 @@ impl Index {
         candidates.find_map(|candidate| candidate.find(paths, &mut accepts))
     }
 
-    /// Every route of any host whose regex matches one of `paths`.
-    pub fn matching_regexes(&self, paths: &[&str]) -> Vec<usize> {
-        let mut matching = Vec::new();
-        for candidate in self.hosts.values().chain([&self.any_host]) {
-            candidate.regexes.find(paths, |at| {
-                matching.push(at);
-                false
-            });
-        }
-        matching
-    }
-
     fn aliased(&self, host: &str, suffix: &str) -> Option<&Paths> {
         let aliases = self.aliases.iter().find(|aliases| aliases.suffix == suffix)?;
         let label = host.split('.').next()?;
@@ -143,8 +132,8 @@ impl PathForm {
     fn pattern(self, spelt: &Pattern) -> String {
         match self {
             Self::Matched | Self::Decoded => spelt.0.as_str().to_owned(),
-            Self::Read => spelt.with_escapes_optional(),
-            Self::Folded => format!("(?i){}", spelt.with_escapes_optional()),
+            Self::Read => with_escapes_optional(spelt),
+            Self::Folded => format!("(?i){}", with_escapes_optional(spelt)),
         }
     }
 }

@@ -6,30 +6,45 @@ use std::sync::Arc;
 
 use super::index::{Index, PathForm};
 use super::regex_list::Compiler;
+use super::regex_spelling::{is_about_capitals, is_about_final_slash, is_only_about_capitals};
 use super::route::Route;
 use crate::config;
 use crate::http::path;
 use crate::http::readings::{self, EscapedSlash, TooAmbiguous};
-
-/// No rule is written for this path in particular, so a regex that takes it takes nearly every path.
-const ANY_PATH: [&str; 2] = ["/~a0/b_1/c-2/d3/e4/f5/g6", "/~a0/b_1/c-2/d3/e4/f5/g6/"];
 
 pub struct Lookalikes {
     routes: Vec<Arc<Route>>,
     decoded: Index,
     folded: Index,
     escaped_slash: EscapedSlash,
-    /// Regexes such as `/$` and `[A-Z]`, which are about a spelling. Read loosely, they would take everything.
-    about_spelling: Vec<usize>,
+    /// Some route has `when`, so that even a plain path may lead elsewhere.
+    has_conditions: bool,
 }
 
 /// How a request stands to a route's `when`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Conditions {
     Met,
-    /// Only for a backend that reads names loosely, as `X_Debug` for `X-Debug`.
-    MetLoosely,
+    /// For some backends only: those that read `X_Debug` as `X-Debug`, or that take the first of two values.
+    Doubtful,
     Unmet,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Ignoring {
+    FinalSlash,
+    Case,
+    Both,
+}
+
+impl Ignoring {
+    /// Whether a route's regex is about the very thing that is ignored, and so would take what it means to leave.
+    fn defeats(self, route: &Route) -> bool {
+        let Some(pattern) = &route.spec().path_regex else { return false };
+        // `^/orders/[A-Z]+$` behind a login must stay closed to `/orders/abc`.
+        let is_about_case = if route.restricts_access() { is_only_about_capitals } else { is_about_capitals };
+        (self != Self::Case && is_about_final_slash(pattern)) || (self != Self::FinalSlash && is_about_case(pattern))
+    }
 }
 
 /// One request's search.
@@ -48,15 +63,12 @@ impl Lookalikes {
         if !routes.iter().any(|route| route.has_guards()) || !routes.iter().any(is_particular) {
             return None;
         }
-        let folded = Index::new(routes, PathForm::Folded, compiler);
-        let mut about_spelling = folded.matching_regexes(&ANY_PATH);
-        about_spelling.retain(|at| !ANY_PATH.iter().all(|path| routes[*at].matches_path(path, PathForm::Matched)));
         Some(Self {
             routes: routes.to_vec(),
+            has_conditions: routes.iter().any(|route| route.spec().when.is_some()),
             decoded: Index::new(routes, PathForm::Read, compiler),
-            folded,
+            folded: Index::new(routes, PathForm::Folded, compiler),
             escaped_slash: if compiler.decode_paths { EscapedSlash::AlwaysSlash } else { EscapedSlash::EitherWay },
-            about_spelling,
         })
     }
 
@@ -70,18 +82,29 @@ impl Lookalikes {
     ) -> Result<Vec<&'a Arc<Route>>, TooAmbiguous> {
         let mut search = Search { lookalikes: self, host, taken, conditions, found: Vec::new() };
         if readings::is_plain(path) {
-            search.all_loosely(path, Some(taken));
+            let strict = if self.has_conditions { search.strictly(path) } else { Some(taken) };
+            search.all_loosely(path, strict);
             return Ok(search.found);
         }
-        for reading in readings::of(path, self.escaped_slash)? {
-            let strict = search.strictly(&reading);
-            search.all_loosely(&reading, strict);
+        // Careless clients send `//api/x` for `/api/x`. They must not meet the guards of a catch-all for that.
+        if let Some(rest) = readings::behind_authority(path) {
+            search.follow(&rest)?;
+            search.found.retain(|route| route.spec().path_label() != "/");
         }
+        search.follow(path)?;
         Ok(search.found)
     }
 }
 
 impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
+    fn follow(&mut self, path: &str) -> Result<(), TooAmbiguous> {
+        for reading in readings::of(path, self.lookalikes.escaped_slash)? {
+            let strict = self.strictly(&reading);
+            self.all_loosely(&reading, strict);
+        }
+        Ok(())
+    }
+
     /// Follows a reading as it stands. Gives the route to which it leads.
     fn strictly(&mut self, reading: &str) -> Option<&'a Route> {
         let lookalikes = self.lookalikes;
@@ -91,26 +114,26 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
 
     /// Follows a reading without regard to a final slash, to letter case, and to both.
     fn all_loosely(&mut self, reading: &str, strict: Option<&Route>) {
-        let Lookalikes { decoded, folded, .. } = self.lookalikes;
         let other_ending = readings::with_other_ending(reading);
         if !reading.bytes().any(|byte| byte.is_ascii_uppercase() || byte == b'%') {
-            return self.loosely(folded, &[reading, &other_ending], strict);
+            return self.loosely(Ignoring::Both, &[reading, &other_ending], strict);
         }
         let lower = readings::folded(reading);
-        self.loosely(decoded, &[reading, &other_ending], strict);
-        self.loosely(folded, &[&lower], strict);
-        self.loosely(folded, &[&lower, &readings::with_other_ending(&lower)], strict);
+        self.loosely(Ignoring::FinalSlash, &[reading, &other_ending], strict);
+        self.loosely(Ignoring::Case, &[&lower], strict);
+        self.loosely(Ignoring::Both, &[&lower, &readings::with_other_ending(&lower)], strict);
     }
 
     /// A backend that is loose in these ways finds the `strict` route too, so only those count that come before it.
-    fn loosely(&mut self, index: &Index, paths: &[&str], strict: Option<&Route>) {
+    fn loosely(&mut self, ignoring: Ignoring, paths: &[&str], strict: Option<&Route>) {
         let lookalikes = self.lookalikes;
+        let index = if ignoring == Ignoring::FinalSlash { &lookalikes.decoded } else { &lookalikes.folded };
         index.find(self.host, paths, |at| {
             let route = &lookalikes.routes[at];
             let is_past = |strict: &Route| {
                 std::ptr::eq(&**route, strict) || route.exactness(self.host) < strict.exactness(self.host)
             };
-            strict.is_some_and(is_past) || (!lookalikes.about_spelling.contains(&at) && self.visit(route))
+            strict.is_some_and(is_past) || (!ignoring.defeats(route) && self.visit(route))
         });
     }
 

@@ -11,6 +11,7 @@ mod index;
 mod lookalikes;
 mod rate_limiter;
 mod regex_list;
+mod regex_spelling;
 mod route;
 mod table;
 #[cfg(test)]

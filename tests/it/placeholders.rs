@@ -49,13 +49,25 @@ async fn a_client_cannot_choose_a_redirects_host_or_write_into_a_page() {
 routes:
   - {path: /whole, redirect: {to: '{query.to}'}}
   - {path: /host, redirect: {to: 'https://{header.host}/{header.x-v}'}}
-  - {path: /page, respond: {body: '<p>{header.x-v}</p><script>if (a) {b.c}</script>'}}
+  - {path_regex: '^/old(.*)', redirect: {to: 'https://new.test{1}'}}
+  - {path_regex: '^/team/(.*)', redirect: {to: 'https://{1}.new.test/'}}
+  - {path: /page, respond: {body: '<p>{header.x-v}</p><script>if (a) {reader.c} {{header.d}}</script>'}}
 "#;
     let proxy = Proxy::start(yaml).await;
     assert_eq!(proxy.get("/whole?to=https://other.test/").await.all("location"), ["https%3A%2F%2Fother.test%2F"]);
+    for (path, location) in [
+        ("/old/a", "https://new.test/a"),
+        ("/old@other.test", "https://new.test/@other.test"),
+        ("/team/other.test/", "https://other.test%2F.new.test/"),
+    ] {
+        assert_eq!(proxy.get(path).await.all("location"), [location]);
+    }
     let headers = ["Host: app.test:81", "X-V: <b>"];
     assert_eq!(proxy.client().send("GET /host", &headers, b"").await.all("location"), ["https://app.test:81/%3Cb%3E"]);
-    assert_eq!(proxy.send("GET /page", &headers[1..], b"").await.text(), "<p>%3Cb%3E</p><script>if (a) {b.c}</script>");
+    assert_eq!(
+        proxy.send("GET /page", &headers[1..], b"").await.text(),
+        "<p>%3Cb%3E</p><script>if (a) {reader.c} {{header.d}}</script>"
+    );
 }
 
 #[tokio::test]

@@ -58,11 +58,22 @@ async fn a_guard_with_when_holds_for_every_spelling_of_a_name() {
         ("GET /?debug=0&%64ebug=%31", "a=b", 403),
         ("GET /", "ROLE=root", 403),
         ("GET /", "role=user; role=\"r%6Fot\"", 403),
+        ("GET /", "role=\"\\162oot\"", 403),
+        ("GET /", "a=b role=root", 403),
+        ("GET /?+debug=1", "a=b", 403),
         ("delete /", "a=b", 403),
         ("GET /?debug=10", "role=rooted", 200),
     ] {
         assert_eq!(proxy.send(start, &[&format!("Cookie: {cookie}")], b"").await.status(), status, "{start} {cookie}");
     }
+}
+
+#[tokio::test]
+async fn an_open_route_for_another_ending_does_not_hide_such_a_guard() {
+    let backend = Backend::echo().await;
+    let routes = "  - {path_regex: '^/admin/', upstream: app}\n  \
+                    - {path_regex: '^/admin', when: {header: {X-Debug: 1}}, respond: {status: 403}}\n";
+    assert_eq!(start(&backend, routes).await.send("GET /admin", &["X_Debug: 1"], b"").await.status(), 403);
 }
 
 #[tokio::test]
@@ -86,12 +97,23 @@ async fn routes_that_tell_spellings_apart_keep_them_apart() {
     let backend = Backend::echo().await;
     let routes = "  - {path_exact: /api, respond: {status: 404}}\n  - {path: /api/, upstream: app}\n  \
                     - {host: strict.test, path_regex: '/$', respond: {status: 403}}\n  \
+                    - {path_regex: '^/files/.*/$', deny: 0.0.0.0/0, upstream: app}\n  \
+                    - {path_regex: '^/[A-Z0-9]{6}$|%2F|%2E|%25', respond: {status: 410}}\n  \
+                    - {path_regex: '^/orders/[A-Z]+$', deny: 0.0.0.0/0, upstream: app}\n  \
                     - {host: strict.test, path_regex: '[A-Z]', deny: 0.0.0.0/0, upstream: app}\n";
     let proxy = start(&backend, routes).await;
     for (host, path, status) in [
         ("app.test", "/api/", 200),
         ("app.test", "/api", 404),
         ("app.test", "/API", 404),
+        ("app.test", "/files/a.pdf", 200),
+        ("app.test", "/FILES/a/", 403),
+        ("app.test", "/signup", 200),
+        ("app.test", "/SIGNUP", 410),
+        ("app.test", "/a/b.c%20d", 200),
+        ("app.test", "/orders/abc", 403),
+        ("app.test", "//x/orders/A", 403),
+        ("app.test", "/\\x\\orders/A", 403),
         ("strict.test", "/page", 200),
         ("strict.test", "/page/", 403),
         ("strict.test", "/Page", 403),
@@ -110,6 +132,7 @@ async fn an_open_path_in_a_guarded_host_stays_open() {
     for (path, status) in [
         ("/Ping", 200),
         ("/static/", 200),
+        ("//static/a", 200),
         ("/static/A%20b;v=1%2F2", 200),
         ("/pkg/@scope%2Fname", 200),
         ("/user/J%C3%B6rg", 200),
@@ -146,6 +169,9 @@ async fn decode_paths_matches_and_rewrites_the_decoded_path() {
         assert_eq!(proxy.get(sent).await.status(), 200, "{sent}");
         assert_eq!(backend.last().target(), forwarded);
     }
+    for broken in ["/a%2", "/%C3%A?x", "/a%00"] {
+        assert_eq!(proxy.get(broken).await.status(), 400, "{broken}");
+    }
 }
 
 #[tokio::test]
@@ -176,5 +202,18 @@ async fn a_logins_callback_is_under_the_guards_of_the_routes_that_use_it() {
     assert_eq!(proxy.get_host("office.test", callback).await.status(), 403);
     for is_limited in [false, false, true] {
         assert_eq!(proxy.get_host("slow.test", callback).await.status() == 429, is_limited);
+    }
+}
+
+#[tokio::test]
+async fn a_second_value_does_not_ride_on_the_one_that_opens_a_route() {
+    let backend = Backend::echo().await;
+    let routes = "  - {path: /api, when: {query: {action: status}}, upstream: app}\n  \
+                    - {path: /api, deny: 0.0.0.0/0, upstream: app}\n";
+    let proxy = start(&backend, routes).await;
+    for (query, status) in
+        [("a=1&action=status", 200), ("action=status&action=delete", 403), ("ACTION=x&action=status", 403)]
+    {
+        assert_eq!(proxy.get(&format!("/api?{query}")).await.status(), status, "{query}");
     }
 }
