@@ -1,4 +1,5 @@
-//! Calls to the services whose SDKs are left out: CloudWatch and its logs, EC2, Route 53, S3, SNS, SQS and SSM.
+//! Calls to the services whose SDKs are left out: CloudWatch and its logs, EC2, Route 53, S3, Secrets Manager, SNS,
+//! SQS and SSM.
 
 use std::time::{Duration, SystemTime};
 
@@ -50,6 +51,7 @@ fn service(action: &'static str) -> (Service, &'static str) {
         "ec2" => (prefix, "EC2", "2016-11-15", ""),
         "logs" => (prefix, "CloudWatch Logs", "1.1", "Logs_20140328"),
         "route53" => (prefix, "Route 53", "", ""),
+        "secretsmanager" => (prefix, "Secrets Manager", "1.1", "secretsmanager"),
         "sns" => (prefix, "SNS", "2010-03-31", ""),
         "sqs" => (prefix, "SQS", "1.0", "AmazonSQS"),
         "ssm" => (prefix, "SSM", "1.1", "AmazonSSM"),
@@ -60,9 +62,13 @@ fn service(action: &'static str) -> (Service, &'static str) {
 
 /// The domain of a region's partition.
 pub(super) fn domain(region: &str) -> &'static str {
-    match region.split('-').next() {
-        Some("cn") => "amazonaws.com.cn",
-        Some("eusc") => "amazonaws.eu",
+    match region.split('-').collect::<Vec<_>>()[..] {
+        ["cn", ..] => "amazonaws.com.cn",
+        ["eusc", ..] => "amazonaws.eu",
+        ["us", "iso", ..] => "c2s.ic.gov",
+        ["us", "isob", ..] => "sc2s.sgov.gov",
+        ["eu", "isoe", ..] => "cloud.adc-e.uk",
+        ["us", "isof", ..] => "csp.hci.ic.gov",
         _ => "amazonaws.com",
     }
 }

@@ -90,6 +90,23 @@ async fn a_queue_and_a_parameter_are_asked_for_in_their_own_region() {
 }
 
 #[tokio::test]
+async fn a_refused_secret_names_the_permission_or_the_likely_slip() {
+    let arn = "arn:aws-cn:secretsmanager:cn-north-1:111122223333:secret:admin-secret";
+    for (reference, code, message, advice) in [
+        ("secretsmanager:key", "AccessDeniedException", "", "allow secretsmanager:GetSecretValue"),
+        ("secretsmanager:key", "AccessDeniedException", "Access to KMS is not allowed", "kms:Decrypt"),
+        ("secretsmanager:key", "DecryptionFailure", "", "kms:Decrypt"),
+        (arn, "AccessDeniedException", "", "give its whole ARN"),
+    ] {
+        let (aws, _) = scripted(&[(400, &format!(r#"{{"__type": "{code}", "Message": "{message}"}}"#))]).await;
+        let yaml = format!("sticky_secret: '{reference}'");
+        let mut config = crate::config::load(yaml.as_bytes(), &Default::default(), &|_| None).unwrap();
+        let error = aws.fetch_secrets(&mut config).await.unwrap_err();
+        assert!(error.contains(advice), "{error}");
+    }
+}
+
+#[tokio::test]
 async fn a_write_over_an_object_that_was_deleted_is_a_lost_race() {
     let (aws, _) = scripted(&[(200, "old"), (404, "<Error><Code>NoSuchKey</Code></Error>")]).await;
     let place = Location::S3 { bucket: "bucket".into(), key: "key".into() };
@@ -161,6 +178,8 @@ fn an_error_is_judged_by_its_code() {
 fn each_partition_has_its_domain() {
     let domains = ["eu-west-1", "us-gov-west-1", "cn-north-1", "eusc-de-east-1"].map(signed::domain);
     assert_eq!(domains, ["amazonaws.com", "amazonaws.com", "amazonaws.com.cn", "amazonaws.eu"]);
+    let isolated = ["us-iso-east-1", "us-isob-east-1", "eu-isoe-west-1", "us-isof-south-1"].map(signed::domain);
+    assert_eq!(isolated, ["c2s.ic.gov", "sc2s.sgov.gov", "cloud.adc-e.uk", "csp.hci.ic.gov"]);
 }
 
 #[tokio::test]

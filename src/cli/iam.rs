@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::aws::queue_prefix;
-use crate::config::{Acme, Config, Events, Location, Previews, Secret};
+use crate::config::{Acme, Config, Events, Location, ManagedSecret, Previews, Secret};
 use crate::discovery::{short_name, snapshot};
 
 const RECORDS: [&str; 2] = ["route53:ListResourceRecordSets", "route53:ChangeResourceRecordSets"];
@@ -38,11 +38,7 @@ pub fn policy(mut config: Config, file: Option<&Location>) -> Value {
     {
         statements.allow("AgreeOnRefreshes", &["s3:GetObject", "s3:PutObject"], [format!("arn:*:s3:::{bucket}/{key}")]);
     }
-    let parameters = config.secrets().filter_map(|(_, secret)| match secret {
-        Secret::Parameter(name) => Some(parameter(name)),
-        _ => None,
-    });
-    statements.allow("ReadSecrets", &["ssm:GetParameter"], parameters);
+    statements.secrets(&mut config);
     json!({"Version": "2012-10-17", "Statement": statements.0})
 }
 
@@ -56,11 +52,43 @@ fn parameter(name: &str) -> String {
     }
 }
 
+/// IAM judges by a secret's whole ARN, which ends in six random characters. A `*` would match longer names too.
+fn managed_secret(secret: &ManagedSecret) -> String {
+    if secret.is_whole_arn() {
+        secret.id.clone()
+    } else if secret.id.starts_with("arn:") {
+        format!("{}-??????", secret.id)
+    } else {
+        secret_named(&secret.id)
+    }
+}
+
+fn secret_named(name: &str) -> String {
+    format!("arn:*:secretsmanager:*:*:secret:{name}-??????")
+}
+
 fn zone(id: &str) -> String {
     format!("arn:*:route53:::hostedzone/{id}")
 }
 
 impl Statements {
+    fn secrets(&mut self, config: &mut Config) {
+        let mut parameters = Vec::new();
+        let mut managed = Vec::new();
+        for (_, secret) in config.secrets() {
+            match secret {
+                Secret::Parameter(name) => parameters.push(parameter(name)),
+                Secret::Managed(secret) => managed.push(managed_secret(secret)),
+                Secret::Value(_) | Secret::File(_) => {}
+            }
+        }
+        // SSM reads these from Secrets Manager with the caller's permissions.
+        let passed_on = parameters.iter().filter_map(|arn| arn.split_once(":parameter/aws/reference/secretsmanager/"));
+        managed.extend(passed_on.map(|(_, name)| secret_named(name)));
+        self.allow("ReadSecrets", &["ssm:GetParameter"], parameters);
+        self.allow("ReadManagedSecrets", &["secretsmanager:GetSecretValue"], managed);
+    }
+
     fn acme(&mut self, acme: &Acme, state: &Location) {
         let objects = ["certs/*", "acme/*"].into_iter().filter_map(|name| match state.join(name) {
             Location::S3 { bucket, key } => Some(format!("arn:*:s3:::{bucket}/{key}")),

@@ -36,7 +36,7 @@ pub use model::*;
 pub use previews::*;
 pub use route::*;
 pub use schema::schema;
-pub use secret::Secret;
+pub use secret::{ManagedSecret, Secret};
 pub use task_hosts::*;
 pub use template::{Input, Piece, Template};
 pub use upstream::*;

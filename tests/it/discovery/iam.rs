@@ -68,6 +68,7 @@ async fn events_state_and_secrets_are_allowed_exactly_their_calls() {
     let _sleeper = bus.cloud.tagged("idle", &[("host-header", "idle.test"), ("berthgate.wake.idle", "1s")]).await;
     bus.moto.create_bucket().await;
     bus.moto.ssm("PutParameter", json!({"Name": "/sticky", "Type": "SecureString", "Value": "x"})).await;
+    bus.moto.secrets_manager("CreateSecret", json!({"Name": "admin", "SecretString": "y"})).await;
     // A replica removes its own queue only as it exits, so those calls are seen on one that looks abandoned.
     let other = bus.replica().await;
     patiently("its own sweep is over", async || called(&other).await.contains("sqs:ListQueueTags")).await;
@@ -81,7 +82,8 @@ async fn events_state_and_secrets_are_allowed_exactly_their_calls() {
 
     let discovery = format!("discovery: {{ecs: {{clusters: prod}}, events: {{topic_arn: '{}'}}}}", bus.topic);
     let yaml = format!("{discovery}\nstate: s3://{BUCKET}/gate\nsticky_secret: ssm:/sticky");
-    let services = ["S3", "SNS", "SQS", "SSM"].map(|service| format!("AWS_ENDPOINT_URL_{service}"));
+    let yaml = format!("{yaml}\nadmin: {{address: '127.0.0.1:0', token: 'secretsmanager:admin'}}");
+    let services = ["S3", "SECRETS_MANAGER", "SNS", "SQS", "SSM"].map(|service| format!("AWS_ENDPOINT_URL_{service}"));
     let setup = services.iter().fold(Setup::new(&yaml), |setup, name| setup.env(name, bus.moto.endpoint()));
     let proxy = bus.cloud.attach(setup).start().await;
     // moto fails a publish that meets a queue as it is deleted.

@@ -56,6 +56,10 @@ impl Moto {
         self.json("ssm", "1.1", &format!("AmazonSSM.{action}"), input).await
     }
 
+    pub async fn secrets_manager(&self, action: &str, input: Value) -> Value {
+        self.json("secretsmanager", "1.1", &format!("secretsmanager.{action}"), input).await
+    }
+
     /// Gives the XML answer.
     pub async fn sns(&self, action: &str, parameters: &[(&str, &str)]) -> String {
         self.query("sns", "2010-03-31", action, parameters).await
