@@ -124,8 +124,8 @@ impl<'a> Key<'a> {
 
     pub fn secret(&self) -> Result<Option<String>, String> {
         match self.read(Need::Secret)? {
-            Some(secret) if secret.starts_with("ssm:") || secret.starts_with("file:") => {
-                Err(self.says("berthgate would fetch a secret that starts with `ssm:` or `file:`; choose another"))
+            Some(secret) if !secret.starts_with("${") && !config::Secret::is_plain(&secret) => {
+                Err(self.says("berthgate would fetch or refuse a secret that looks like a reference; choose another"))
             }
             secret => Ok(secret),
         }
