@@ -15,4 +15,6 @@ pub enum Answer {
     Forbidden(&'static str),
     NotFound,
     Unavailable(&'static str),
+    /// Another answer, with these `Set-Cookie` values.
+    WithCookies(Box<Answer>, Vec<String>),
 }

@@ -78,5 +78,8 @@ fn reply(exchange: &Exchange, answer: Answer) -> Reply {
         Answer::NotFound => Reply::error(exchange, Cause::NoRoute),
         Answer::Forbidden(why) => Reply::error(exchange, Cause::Denied(why)),
         Answer::Unavailable(why) => Reply::error(exchange, Cause::LoginUnavailable(why)),
+        Answer::WithCookies(answer, cookies) => {
+            cookies.into_iter().fold(reply(exchange, *answer), |reply, cookie| reply.with("set-cookie", cookie))
+        }
     }
 }
