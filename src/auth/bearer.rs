@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::credential_cache::CredentialCache;
 use super::identity::{self, Claims, Identity};
 use super::provider::{Check, Provider};
-use super::{Answer, AuthRequest, Verdict};
+use super::{Answer, AuthRequest, Verdict, lenient};
 use crate::config::{Allow, Jwt};
 
 pub struct Bearer {
@@ -49,7 +49,7 @@ impl Bearer {
     }
 
     async fn fetch_and_admit(&self, token: &str) -> Result<Verdict, Answer> {
-        let claims = self.provider.verify(token).await?.ok_or_else(|| self.invalid())?;
+        let claims = self.provider.verify(token).await?.map_err(|_| self.invalid())?;
         self.admit(token, &claims)
     }
 
@@ -66,6 +66,6 @@ impl Bearer {
         }
         identity::admit(self.allow.as_ref(), claims)?;
         let identity = Identity::new(identity::text(claims, "sub").unwrap_or_default(), Some(token), None)?;
-        Ok(self.cache.put(token.as_bytes(), identity, claims.get("exp").and_then(|exp| exp.as_u64()).unwrap_or(0)))
+        Ok(self.cache.put(token.as_bytes(), identity, claims.get("exp").and_then(lenient::seconds).unwrap_or(0)))
     }
 }

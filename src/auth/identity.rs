@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::Answer;
+use super::{Answer, lenient};
 use crate::config::Allow;
 
 pub type Claims = Map<String, Value>;
@@ -30,6 +30,14 @@ impl Identity {
     }
 }
 
+/// Drops the claims that are `null`, and makes text of a `sub` that is a number.
+pub fn tidy(claims: &mut Claims) {
+    claims.retain(|_, value| !value.is_null());
+    if let Some(subject) = claims.get("sub").and_then(lenient::text) {
+        claims.insert("sub".to_owned(), subject.into());
+    }
+}
+
 pub fn text<'a>(claims: &'a Claims, name: &str) -> Option<&'a str> {
     claims.get(name)?.as_str()
 }
@@ -47,7 +55,7 @@ pub fn list<'a>(claims: &'a Claims, name: &str) -> impl Iterator<Item = &'a str>
 pub fn admit(allow: Option<&Allow>, claims: &Claims) -> Result<(), Answer> {
     let Some(allow) = allow else { return Ok(()) };
     // Cognito gives this as a string.
-    let verified = claims.get("email_verified").is_some_and(|value| *value == true || *value == "true");
+    let verified = claims.get("email_verified").is_some_and(lenient::is_true);
     let address = if verified { text(claims, "email") } else { None };
     let domain = address.and_then(|address| address.rsplit_once('@')).map(|(_, domain)| domain.to_ascii_lowercase());
     let in_domain = |domain: String| {

@@ -5,16 +5,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
-use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{DecodingKey, Header, Validation};
-use serde::Deserialize;
 use serde_json::Value;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Semaphore};
 
-use super::identity::Claims;
-use super::{Answer, http};
-use crate::telemetry::problems;
+use super::identity::{self, Claims};
+use super::{Answer, http, jwks, lenient};
+use crate::telemetry::{problems, unix_seconds};
 
 /// Anyone can send a token with an unknown key id, so that causes at most one fetch in this time.
 const BETWEEN_FETCHES: Duration = Duration::from_secs(1);
@@ -51,44 +50,95 @@ pub struct ProviderInfo {
     fetched: Instant,
 }
 
-#[derive(Deserialize)]
+/// The discovery document.
 pub struct Metadata {
-    issuer: String,
+    pub issuer: String,
+    /// ADFS names itself differently in access tokens.
+    access_token_issuer: Option<String>,
     jwks_uri: String,
     pub authorization_endpoint: Option<String>,
     pub token_endpoint: Option<String>,
     pub userinfo_endpoint: Option<String>,
     pub end_session_endpoint: Option<String>,
-    pub token_endpoint_auth_methods_supported: Option<Vec<String>>,
-    authorization_response_iss_parameter_supported: Option<bool>,
+    /// Whether the client's secret goes in `Authorization`, rather than in the form.
+    pub takes_basic: bool,
+    names_itself_in_callbacks: bool,
 }
 
+/// Why a token is not valid.
+pub type Flaw = &'static str;
+
 impl Metadata {
+    /// An optional field that is empty or of the wrong type counts as absent.
+    fn parse(document: &Value) -> Result<Self, String> {
+        let optional = |name: &str| document[name].as_str().filter(|text| !text.is_empty()).map(str::to_owned);
+        let required =
+            |name| optional(name).ok_or_else(|| format!("the provider's discovery document has no `{name}`"));
+        let methods = lenient::words(&document["token_endpoint_auth_methods_supported"]);
+        Ok(Self {
+            issuer: required("issuer")?,
+            access_token_issuer: optional("access_token_issuer"),
+            jwks_uri: required("jwks_uri")?,
+            authorization_endpoint: optional("authorization_endpoint"),
+            token_endpoint: optional("token_endpoint"),
+            userinfo_endpoint: optional("userinfo_endpoint"),
+            end_session_endpoint: optional("end_session_endpoint"),
+            takes_basic: methods.is_empty() || methods.contains(&"client_secret_basic"),
+            names_itself_in_callbacks: lenient::is_true(&document["authorization_response_iss_parameter_supported"]),
+        })
+    }
+
     /// Whether a callback with this `iss` is from this provider (RFC 9207). One that promises it must give it.
     pub fn is_sender(&self, named: Option<&str>) -> bool {
-        named.map_or(self.authorization_response_iss_parameter_supported != Some(true), |named| named == self.issuer)
+        named.map_or(!self.names_itself_in_callbacks, |named| named == self.issuer)
     }
 }
 
 impl ProviderInfo {
     fn has_key_for(&self, header: &Header) -> bool {
-        self.keys_for(header).next().is_some()
+        self.keys.iter().any(|(id, _)| header.kid.is_none() || *id == header.kid)
     }
 
-    fn keys_for(&self, header: &Header) -> impl Iterator<Item = &DecodingKey> {
-        self.keys.iter().filter(|(id, _)| header.kid.is_none() || *id == header.kid).map(|(_, key)| key)
+    /// Checks the signature, the issuer, the times and that there is a subject. The audience is the caller's to check.
+    fn verify(&self, token: &str, header: &Header) -> Result<Claims, Flaw> {
+        let mut claims = self.signed_claims(token, header)?;
+        identity::tidy(&mut claims);
+        let now = unix_seconds();
+        let expires = claims.get("exp").and_then(lenient::seconds).ok_or("it has no readable `exp`")?;
+        if expires.saturating_add(LEEWAY) < now {
+            return Err("it has expired; check the clocks");
+        }
+        if let Some(begins) = claims.get("nbf")
+            && lenient::seconds(begins).ok_or("its `nbf` is unreadable")? > now + LEEWAY
+        {
+            return Err("it is not valid yet; check the clocks");
+        }
+        identity::text(&claims, "sub").ok_or("it has no `sub`")?;
+        Ok(claims)
     }
 
-    /// Checks the signature, the issuer and the times. The audience is the caller's to check.
-    fn verify(&self, token: &str, header: &Header) -> Option<Claims> {
+    fn signed_claims(&self, token: &str, header: &Header) -> Result<Claims, Flaw> {
+        let issuers: Vec<_> = [&self.metadata.issuer].into_iter().chain(&self.metadata.access_token_issuer).collect();
         let mut validation = Validation::new(header.alg);
-        validation.set_issuer(&[&self.metadata.issuer]);
-        validation.set_required_spec_claims(&["exp", "iss", "sub"]);
+        validation.set_issuer(&issuers);
+        validation.set_required_spec_claims(&["iss"]);
         validation.validate_aud = false;
-        validation.validate_nbf = true;
-        validation.leeway = LEEWAY;
-        let mut keys = self.keys_for(header).filter(|key| key.family() == header.alg.family());
-        keys.find_map(|key| jsonwebtoken::decode(token, key, &validation).ok()).map(|token| token.claims)
+        // The library refuses a time that is written as text.
+        validation.validate_exp = false;
+        for (id, key) in &self.keys {
+            let may_be_meant = header.kid.is_none() || id.is_none() || *id == header.kid;
+            if !may_be_meant || key.family() != header.alg.family() {
+                continue;
+            }
+            match jsonwebtoken::decode(token, key, &validation) {
+                Ok(token) => return Ok(token.claims),
+                Err(error) if matches!(error.kind(), ErrorKind::InvalidIssuer | ErrorKind::MissingRequiredClaim(_)) => {
+                    return Err("its `iss` is not the provider's");
+                }
+                Err(_) => {}
+            }
+        }
+        Err("none of the provider's public keys has signed it")
     }
 }
 
@@ -150,9 +200,11 @@ impl Provider {
         }
     }
 
-    /// Verifies a token, and first fetches its key if that is not at hand. `None` if it is not valid.
-    pub async fn verify(self: &Arc<Self>, token: &str) -> Result<Option<Claims>, Answer> {
-        let Ok(header) = jsonwebtoken::decode_header(token) else { return Ok(None) };
+    /// Verifies a token, and first fetches its key if that is not at hand.
+    pub async fn verify(self: &Arc<Self>, token: &str) -> Result<Result<Claims, Flaw>, Answer> {
+        let Ok(header) = jsonwebtoken::decode_header(token) else {
+            return Ok(Err("it is no JWT, or its algorithm is not supported"));
+        };
         let mut known = self.usable().await?;
         if !known.has_key_for(&header) {
             let Ok(_permit) = self.key_waiters.try_acquire() else { return Err(DOWN) };
@@ -186,19 +238,19 @@ impl Provider {
         };
         let issuer = self.issuer.trim_end_matches('/');
         let unreadable = |error| format!("the provider's answer is unreadable: {error}");
-        let metadata: Metadata =
-            serde_json::from_slice(&fetch(&format!("{issuer}/.well-known/openid-configuration")).await?)
-                .map_err(unreadable)?;
+        let document = fetch(&format!("{issuer}/.well-known/openid-configuration")).await?;
+        let metadata = Metadata::parse(&lenient::json(&document).map_err(unreadable)?)?;
         if metadata.issuer.trim_end_matches('/') != issuer {
             return Err(format!("the provider calls itself {}; set `issuer` to that", metadata.issuer));
         }
-        let set: Value = serde_json::from_slice(&fetch(&metadata.jwks_uri).await?).map_err(unreadable)?;
-        // A key of an unknown kind must not cost the others.
-        let keys =
-            set["keys"].as_array().into_iter().flatten().filter(|key| key["use"] != "enc" && key["kty"] != "oct");
-        let keys = keys
-            .filter_map(|key| Jwk::deserialize(key).ok())
-            .filter_map(|key| Some((key.common.key_id.clone(), DecodingKey::from_jwk(&key).ok()?)));
-        Ok(ProviderInfo { keys: keys.take(100).collect(), metadata, fetched: Instant::now() })
+        let keys = jwks::signing_keys(&lenient::json(&fetch(&metadata.jwks_uri).await?).map_err(unreadable)?);
+        // This is no failed fetch, or keys that the provider has withdrawn would stay in use.
+        let usable = if keys.is_empty() {
+            Err(format!("{} has no signing key of a supported kind: RSA, P-256, P-384 or Ed25519", metadata.jwks_uri))
+        } else {
+            Ok(())
+        };
+        problems::outcome(&format!("{} keys", self.subject), &usable);
+        Ok(ProviderInfo { keys, metadata, fetched: Instant::now() })
     }
 }

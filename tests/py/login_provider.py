@@ -7,6 +7,7 @@ import json
 import secrets
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from urllib.parse import parse_qsl, unquote_plus, urlencode, urlsplit
@@ -63,10 +64,11 @@ class Key:
             numbers = {"kty": "EC", "crv": "P-256", "x": b64(point.x.to_bytes(32)), "y": b64(point.y.to_bytes(32))}
         return {"kid": self.kid, "alg": self.alg, "use": "sig", **numbers}
 
-    def sign(self, claims: dict, padded: bool = False, **header) -> str:
+    def sign(self, claims: dict, padded: bool = False, nulls: tuple[str, ...] = (), **header) -> str:
         """A JWT. With `alg="HS256"`, the public key's text is the shared secret."""
         header = present({"typ": "JWT", "alg": self.alg, "kid": self.kid, **header})
-        signed = ".".join(b64(json.dumps(part).encode(), padded) for part in (header, present(claims))).encode()
+        claims = present(claims) | dict.fromkeys(nulls)
+        signed = ".".join(b64(json.dumps(part).encode(), padded) for part in (header, claims)).encode()
         if header["alg"].lower() == "none":
             signature = b""
         elif header["alg"] == "HS256":
@@ -110,6 +112,7 @@ class Provider(Server):
         self.token_size = 32
         self.is_down = False
         self.sign = lambda claims: self.keys[0].sign(claims)
+        self.rewrite: dict[str, Callable] = {}  # By path: from the body of a 200 to the body that is sent.
         self.calls = Counter()  # By path, and by grant type.
         self.codes, self.access_tokens, self.refresh_tokens = {}, {}, {}
         self.secrets = [CLIENT_SECRET]  # All that must stay out of logs.
@@ -135,6 +138,12 @@ class Provider(Server):
         return {"iss": self.url, "aud": CLIENT, "iat": now, "exp": now + 3600, **changes}
 
     def answer(self, request: Handler):
+        answer = self.standard_answer(request)
+        if answer and answer[0] == 200 and request.path in self.rewrite:
+            return 200, self.rewrite[request.path](answer[1])
+        return answer
+
+    def standard_answer(self, request: Handler):
         self.calls[request.path] += 1
         if self.is_down:
             return None

@@ -81,17 +81,21 @@ class Browser:
     provider: Provider
     jar: dict[tuple[str, str, str], str] = field(default_factory=dict)  # By domain, path and name.
 
-    def cookies(self, url: str = APP) -> dict[str, str]:
+    def sent(self, url: str = APP) -> list[tuple[str, str]]:
+        """Oldest first. A name comes once for each domain that has it."""
         host, path = urlsplit(url).hostname, urlsplit(url).path
-        return {
-            name: value
+        return [
+            (name, value)
             for (domain, prefix, name), value in self.jar.items()
             if (host == domain or (domain[0] == "." and f".{host}".endswith(domain)))
             and f"{path}/".startswith(f"{prefix.rstrip('/')}/")
-        }
+        ]
+
+    def cookies(self, url: str = APP) -> dict[str, str]:
+        return dict(self.sent(url))
 
     def get(self, url: str = APP, headers: dict | None = None, **request) -> Reply:
-        reply = send(self.address, url, cookie_header(self.cookies(url)) | (headers or {}), **request)
+        reply = send(self.address, url, cookie_header(self.sent(url)) | (headers or {}), **request)
         self.keep(url, reply)
         return reply
 
@@ -121,8 +125,9 @@ class Browser:
         return self
 
 
-def cookie_header(cookies: dict[str, str]) -> dict[str, str]:
-    return {"Cookie": "; ".join(f"{name}={value}" for name, value in cookies.items())} if cookies else {}
+def cookie_header(cookies: dict[str, str] | list[tuple[str, str]]) -> dict[str, str]:
+    pairs = cookies.items() if isinstance(cookies, dict) else cookies
+    return {"Cookie": "; ".join(f"{name}={value}" for name, value in pairs)} if cookies else {}
 
 
 def eventually(condition: Callable[[], bool], seconds: float = 10):

@@ -126,6 +126,14 @@ def test_a_login_at_the_provider_has_15_minutes(rig, clock, seconds, status):
     assert browser.get(callback, PAGE).status == status
 
 
+@pytest.mark.parametrize(("later", "status"), [(3, 302), (4, 401)])
+def test_a_browsers_unfinished_logins_may_fill_12_kib(rig, later, status):
+    browser = rig.browser(rig.staff())
+    # Each takes just under 3 KiB.
+    first, *_ = [browser.begin(f"{APP}/?{'x' * 1980}") for _ in range(1 + later)]
+    assert browser.get(first, PAGE).status == status
+
+
 def test_a_session_has_7_days(rig, clock):
     rig.provider.lifetime = 8 * 86_400
     browser = rig.browser(rig.run({"staff": rig.oidc()}, env=clock.env)).log_in()

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::flow;
+use super::jar::Pieces;
 use super::refresh::{Outcome, Refreshes};
-use super::relying_party::{Caller, RelyingParty, Session, session_purpose};
-use super::{flow, jar};
+use super::relying_party::{Caller, RelyingParty, Session};
 use crate::auth::credential_cache::CredentialCache;
 use crate::auth::{Answer, AuthRequest, Verdict};
 use crate::aws::Aws;
@@ -31,14 +32,13 @@ impl Authenticator {
         if request.host.is_empty() || !party.spec.serves(request.host) {
             return Answer::Forbidden("this host is outside the login's cookie_domain").into();
         }
-        let (sealed, sent) = jar::take(request, &party.cookie);
-        let key = [party.scope(request).as_bytes(), b"\n", sealed.as_deref().unwrap_or_default()].concat();
+        let pieces = Pieces::of(request, &party.cookie);
+        let key = pieces.cache_key(party.scope(request));
         if let Some(verdict) = self.cache.get(&key) {
             return verdict;
         }
-        let caller = party.caller(request, sent);
-        let opened = sealed.and_then(|sealed| party.keys.open::<Session>(&session_purpose(&caller.scope), &sealed));
-        let Some((session, old_secret)) = opened.filter(|(session, _)| unix_seconds() < session.ends) else {
+        let caller = party.caller(request, &pieces);
+        let Some((session, old_secret)) = party.session(&pieces, &caller.scope) else {
             if caller.page.is_none() {
                 return flow::NEEDED.into();
             }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use oauth2::{CsrfToken, PkceCodeChallenge, Scope};
-use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::relying_party::{BROKEN, CALLBACK, Caller, FAILED, RelyingParty, WELL_KNOWN};
+use super::attempts::{self, Attempt, TIME_TO_LOG_IN};
+use super::jar::Pieces;
+use super::relying_party::{CALLBACK, Caller, FAILED, RelyingParty, WELL_KNOWN};
+use super::returns::Returns;
 use super::tokens::{self, Grant};
-use super::{COOKIE_PREFIX, jar};
 use crate::auth::provider::DOWN;
 use crate::auth::{Answer, AuthRequest, Verdict};
 use crate::telemetry::unix_seconds;
@@ -17,21 +18,8 @@ use crate::telemetry::unix_seconds;
 const LOGOUT: &str = "/oauth2/logout";
 pub const NEEDED: Answer = Answer::Unauthorized("a login is needed", None);
 
-/// In seconds, as an ALB allows.
-const TIME_TO_LOG_IN: u64 = 900;
 /// A login begins only at a provider that has just answered, so that an outage gets a page that says so.
 const JUST_ANSWERED: Duration = Duration::from_secs(2);
-
-/// One login under way. It has a cookie of its own, so several tabs can log in at once, and only the
-/// browser that began it can end it.
-#[derive(Serialize, Deserialize)]
-struct Attempt {
-    nonce: String,
-    verifier: String,
-    page: String,
-    origin: String,
-    ends: u64,
-}
 
 impl RelyingParty {
     /// Sends a page load to the provider, and refuses anything else.
@@ -42,8 +30,10 @@ impl RelyingParty {
     async fn redirect(&self, caller: &Caller) -> Result<Answer, Answer> {
         let page = caller.page.clone().ok_or(NEEDED)?;
         let (known, true) = self.provider.known(JUST_ANSWERED).await? else { return Err(DOWN) };
-        let client = tokens::client(&self.spec, &known.metadata, &caller.origin).ok_or(DOWN)?;
-        let ((challenge, verifier), nonce, id) = (PkceCodeChallenge::new_random_sha256(), random(), random());
+        let client = tokens::client(self, &known.metadata, &caller.origin)?;
+        let (challenge, verifier) = PkceCodeChallenge::new_random_sha256();
+        let nonce = random();
+        let id = random();
         let asked = self.spec.scopes.clone().unwrap_or_else(|| vec!["email".to_owned()]);
         let scopes = ["openid".to_owned()].into_iter().chain(asked.into_iter().filter(|scope| scope != "openid"));
         let request =
@@ -57,8 +47,10 @@ impl RelyingParty {
             origin: caller.origin.clone(),
             ends: unix_seconds() + TIME_TO_LOG_IN,
         };
-        let sealed = self.keys.seal(&attempt_purpose(caller, &id), &attempt).ok_or(BROKEN)?;
-        let cookies = caller.jar.put(&attempt_cookie(&id), CALLBACK, &sealed, TIME_TO_LOG_IN).ok_or(BROKEN)?;
+        let mut cookies = attempt.cookies(&self.keys, caller, &id)?;
+        if caller.crowded {
+            cookies.extend(caller.jar.clear_other_domains(&self.cookie, caller.cookies_sent));
+        }
         Ok(Answer::Redirect { to: to.into(), cookies })
     }
 
@@ -67,31 +59,58 @@ impl RelyingParty {
         if !matches!(request.path, CALLBACK | LOGOUT) || !self.spec.serves(request.host) {
             return None;
         }
-        let login = self.clone();
-        let caller = self.caller(request, jar::take(request, &self.cookie).1);
+        let session = Pieces::of(request, &self.cookie);
+        let caller = self.caller(request, &session);
         if request.path == LOGOUT {
+            let login = self.clone();
             return (protects_route || caller.cookies_sent > 0)
                 .then(|| Verdict::Later(Box::pin(async move { login.log_out(&caller).await.into() })));
         }
         let state = request.parameter("state")?;
         let id = state.strip_prefix(&self.name)?.strip_prefix('.')?;
-        let (sealed, sent) = jar::take(request, &attempt_cookie(id));
-        let attempt = sealed.and_then(|sealed| self.keys.open::<Attempt>(&attempt_purpose(&caller, id), &sealed));
-        let issuer = request.parameter("iss");
-        let Some(((attempt, _), code)) =
-            attempt.filter(|(attempt, _)| unix_seconds() < attempt.ends).zip(request.parameter("code"))
-        else {
-            return Some(FAILED.into());
+        Some(self.callback(request, &session, caller, id))
+    }
+
+    fn callback(
+        self: &Arc<Self>,
+        request: &AuthRequest<'_>,
+        session: &Pieces<'_>,
+        caller: Caller,
+        id: &str,
+    ) -> Verdict {
+        let pieces = Pieces::of(request, &attempts::cookie(id));
+        let mut returns = Returns::of(self, request, &caller);
+        let attempt = match Attempt::open(&self.keys, &caller, id, &pieces) {
+            Some(attempt) if unix_seconds() < attempt.ends => attempt,
+            // Back leads here after a login, and so does a tab that waited while another logged in.
+            late if self.session(session, &caller.scope).is_some() => {
+                let page = late.map(|attempt| attempt.page).or_else(|| returns.page_for(id));
+                let to = page.unwrap_or_else(|| format!("{}/", caller.origin));
+                return Answer::Redirect { to, cookies: Vec::new() }.into();
+            }
+            _ => return FAILED.into(),
         };
-        let cleared: Vec<_> = caller.jar.clear(&attempt_cookie(id), CALLBACK, sent, 0).collect();
-        Some(Verdict::Later(Box::pin(async move {
-            let Attempt { verifier, nonce, origin, page, .. } = attempt;
-            let grant = Grant::Code { code, issuer, verifier, nonce, origin };
-            let cookies = tokens::redeem(&login, grant).await.and_then(|session| login.cookies(&session, &caller));
-            cookies.map_or_else(Verdict::from, |cookies| {
-                Answer::Redirect { to: page, cookies: [cookies, cleared].concat() }.into()
-            })
-        })))
+        let Some(code) = request.parameter("code") else { return FAILED.into() };
+        let Attempt { verifier, nonce, origin, page, .. } = attempt;
+        let grant = Grant::Code { code, issuer: request.parameter("iss"), verifier, nonce, origin };
+        let spent = attempts::clear(&caller.jar, id, pieces.count());
+        returns.add(id, &page);
+
+        let login = self.clone();
+        Verdict::Later(Box::pin(async move {
+            let session = match tokens::redeem(&login, grant).await {
+                Ok(session) => session,
+                Err(answer) => return answer.into(),
+            };
+            match login.cookies(&session, &caller) {
+                Ok(mut cookies) => {
+                    cookies.extend(returns.cookies(&login, &caller, session.ends));
+                    cookies.extend(spent);
+                    Answer::Redirect { to: page, cookies }.into()
+                }
+                Err(answer) => Answer::WithCookies(Box::new(answer), spent).into(),
+            }
+        }))
     }
 
     /// The cookies go even if the provider cannot be told.
@@ -115,32 +134,15 @@ impl RelyingParty {
             url.query_pairs_mut().append_pair("client_id", &self.spec.client_id).append_pair(parameter, &done);
             Some(url.into())
         });
-        let cookies = caller.jar.clear(&self.cookie, "/", caller.cookies_sent.max(1), 0).collect();
+        let sent = caller.cookies_sent.max(1);
+        let mut cookies: Vec<_> = caller.jar.clear(&self.cookie, "/", sent, 0).collect();
+        // A session from before a change of `cookie_domain` may still open, now or when the change is undone.
+        cookies.extend(caller.jar.clear_other_domains(&self.cookie, sent));
+        cookies.extend(Returns::clear(self, caller));
         Answer::Redirect { to: at_provider.unwrap_or(done), cookies }
     }
 }
 
 fn random() -> String {
     CsrfToken::new_random().into_secret()
-}
-
-/// A dot is in no login's name, so this is no session's cookie.
-fn attempt_cookie(id: &str) -> String {
-    format!("{COOKIE_PREFIX}.{id}")
-}
-
-fn attempt_purpose(caller: &Caller, id: &str) -> String {
-    format!("login {} {id}", caller.scope)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// It is sealed as a session is, so this is what an upgrade in the middle of a login could break.
-    #[test]
-    fn an_attempt_of_format_1_opens_whole() {
-        let sample = r#"{"nonce":"n","verifier":"v","page":"https://a.test/x?y","origin":"https://a.test","ends":900}"#;
-        assert_eq!(serde_json::to_string(&serde_json::from_str::<Attempt>(sample).unwrap()).unwrap(), sample);
-    }
 }

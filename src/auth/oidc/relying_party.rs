@@ -5,8 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::jar::{COOKIE_PREFIX, Jar};
+use super::jar::{COOKIE_PREFIX, Jar, Pieces};
 use super::keys::{Key, Keys};
+use super::marker::Marker;
 use crate::auth::identity::{self, Claims, Identity};
 use crate::auth::provider::Provider;
 use crate::auth::{Answer, AuthRequest, Verdict};
@@ -35,6 +36,7 @@ pub struct RelyingParty {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Session {
     pub claims: Claims,
+    /// Empty if the provider gave only an ID token.
     pub access_token: String,
     pub refresh_token: Option<String>,
     /// When the access token expires, and when the login ends.
@@ -51,7 +53,12 @@ pub struct Caller {
     pub origin: String,
     /// Where a page load returns to after a login.
     pub page: Option<String>,
+    /// How many pieces the session's cookies are numbered up to.
     pub cookies_sent: usize,
+    /// Whether those cookies would be in the way of a new session's.
+    pub crowded: bool,
+    /// The logins that this browser has begun and not finished.
+    pub unfinished: Vec<Marker>,
 }
 
 impl RelyingParty {
@@ -66,6 +73,13 @@ impl RelyingParty {
             spec: spec.clone(),
             allow,
         })
+    }
+
+    /// The session in these cookies, and whether an older secret sealed it. Of several, the freshest counts.
+    pub fn session(&self, pieces: &Pieces<'_>, scope: &str) -> Option<(Session, bool)> {
+        let purpose = session_purpose(scope);
+        let opened = pieces.values().filter_map(|sealed| self.keys.open::<Session>(&purpose, &sealed));
+        opened.filter(|(session, _)| unix_seconds() < session.ends).max_by_key(|(session, _)| session.expires)
     }
 
     /// Lets a request in, and replaces its cookies.
@@ -90,16 +104,17 @@ impl RelyingParty {
         let mut claims = session.claims.clone();
         claims.extend([("exp".to_owned(), expires.into()), ("iss".to_owned(), self.spec.issuer.as_str().into())]);
         let data = self.keys.sign(header, &claims).ok_or(BROKEN)?;
-        Identity::new(identity::text(&claims, "sub").unwrap_or_default(), Some(&session.access_token), Some(&data))
+        let access_token = if session.access_token.is_empty() { None } else { Some(session.access_token.as_str()) };
+        Identity::new(identity::text(&claims, "sub").unwrap_or_default(), access_token, Some(&data))
     }
 
     pub fn scope<'a>(&'a self, request: &AuthRequest<'a>) -> &'a str {
         self.spec.cookie_domain.as_ref().map_or(request.host, |domain| domain.as_str())
     }
 
-    pub fn caller(&self, request: &AuthRequest<'_>, cookies_sent: usize) -> Caller {
+    pub fn caller(&self, request: &AuthRequest<'_>, pieces: &Pieces<'_>) -> Caller {
         Caller {
-            jar: Jar::new(request.scheme, self.spec.cookie_domain.as_ref().map(|domain| domain.as_str())),
+            jar: Jar::new(request, self.spec.cookie_domain.as_ref().map(|domain| domain.as_str())),
             scope: self.scope(request).to_owned(),
             origin: format!(
                 "{}://{}",
@@ -107,12 +122,14 @@ impl RelyingParty {
                 self.spec.callback_host.as_deref().unwrap_or(request.authority)
             ),
             page: request.is_page_load().then(|| request.url()),
-            cookies_sent,
+            cookies_sent: pieces.count(),
+            crowded: pieces.are_crowded(),
+            unfinished: Marker::all(request),
         }
     }
 }
 
-pub fn session_purpose(scope: &str) -> String {
+fn session_purpose(scope: &str) -> String {
     format!("session {scope}")
 }
 

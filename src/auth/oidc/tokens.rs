@@ -10,12 +10,14 @@ use oauth2::{
     TokenResponse, TokenUrl,
 };
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::relying_party::{CALLBACK, FAILED, RelyingParty, Session};
+use super::token_answer;
 use crate::auth::identity::{self, Claims};
-use crate::auth::provider::{DOWN, Metadata};
-use crate::auth::{Answer, http};
-use crate::config::{Oidc, Secret};
+use crate::auth::provider::{DOWN, Flaw, Metadata};
+use crate::auth::{Answer, http, lenient};
+use crate::config::Secret;
 use crate::telemetry::{problems, unix_seconds};
 
 /// In seconds.
@@ -65,17 +67,21 @@ pub enum Grant<'a> {
     Refresh(&'a Session),
 }
 
-pub fn client(spec: &Oidc, metadata: &Metadata, origin: &str) -> Option<Client> {
-    let mut client = oauth2::Client::new(ClientId::new(spec.client_id.clone()))
-        .set_auth_uri(AuthUrl::new(metadata.authorization_endpoint.clone()?).ok()?)
-        .set_token_uri(TokenUrl::new(metadata.token_endpoint.clone()?).ok()?)
-        .set_redirect_uri(RedirectUrl::new(format!("{origin}{CALLBACK}")).ok()?);
-    if let Some(secret) = spec.client_secret.as_ref().and_then(Secret::reveal) {
+pub fn client(party: &RelyingParty, metadata: &Metadata, origin: &str) -> Result<Client, Answer> {
+    let authorization = metadata.authorization_endpoint.clone().and_then(|url| AuthUrl::new(url).ok());
+    let token = metadata.token_endpoint.clone().and_then(|url| TokenUrl::new(url).ok());
+    let (Some(authorization), Some(token)) = (authorization, token) else {
+        report(party, Err("the provider names no usable `authorization_endpoint` and `token_endpoint`".to_owned()));
+        return Err(DOWN);
+    };
+    let mut client = oauth2::Client::new(ClientId::new(party.spec.client_id.clone()))
+        .set_auth_uri(authorization)
+        .set_token_uri(token)
+        .set_redirect_uri(RedirectUrl::new(format!("{origin}{CALLBACK}")).map_err(|_| DOWN)?);
+    if let Some(secret) = party.spec.client_secret.as_ref().and_then(Secret::reveal) {
         client = client.set_client_secret(ClientSecret::new(secret.to_owned()));
     }
-    let methods = metadata.token_endpoint_auth_methods_supported.as_ref();
-    let takes_basic = methods.is_none_or(|methods| methods.iter().any(|method| method == "client_secret_basic"));
-    Some(client.set_auth_type(if takes_basic { AuthType::BasicAuth } else { AuthType::RequestBody }))
+    Ok(client.set_auth_type(if metadata.takes_basic { AuthType::BasicAuth } else { AuthType::RequestBody }))
 }
 
 /// The error is `Unavailable` if the provider could not be asked, and `Unauthorized` if it said no.
@@ -84,50 +90,45 @@ pub async fn redeem(party: &RelyingParty, grant: Grant<'_>) -> Result<Session, A
     let (answer, nonce, earlier) = match grant {
         Grant::Code { issuer, .. } if !known.metadata.is_sender(issuer.as_deref()) => return Err(FAILED),
         Grant::Code { code, verifier, nonce, origin, .. } => {
-            let client = client(&party.spec, &known.metadata, &origin).ok_or(DOWN)?;
+            let client = client(party, &known.metadata, &origin)?;
             let request =
                 client.exchange_code(AuthorizationCode::new(code)).set_pkce_verifier(PkceCodeVerifier::new(verifier));
-            (request.request_async(&http::send).await, Some(nonce), None)
+            (request.request_async(&token_answer::fetch).await, Some(nonce), None)
         }
         Grant::Refresh(session) => {
-            let client = client(&party.spec, &known.metadata, "https://unused.invalid").ok_or(DOWN)?;
+            let client = client(party, &known.metadata, "https://unused.invalid")?;
             let token = RefreshToken::new(session.refresh_token.clone().ok_or(FAILED)?);
-            (client.exchange_refresh_token(&token).request_async(&http::send).await, None, Some(session))
+            (client.exchange_refresh_token(&token).request_async(&token_answer::fetch).await, None, Some(session))
         }
     };
-    // No message quotes the answer, which may hold tokens.
-    let fault = answer.as_ref().err().and_then(|error| match error {
-        RequestTokenError::ServerResponse(refusal) if *refusal.error() == BasicErrorResponseType::InvalidGrant => None,
-        RequestTokenError::ServerResponse(refusal) => {
-            Some(format!("the provider says {:.40}; check client_id and client_secret", refusal.error().as_ref()))
-        }
-        RequestTokenError::Request(error) => Some(format!("the provider cannot be reached: {error}")),
-        _ => Some("the provider's token endpoint gives an unreadable answer".to_owned()),
-    });
-    problems::outcome(&format!("auth.{} tokens", party.name), &fault.map_or(Ok(()), Err));
-    let tokens =
-        answer.map_err(|error| if matches!(error, RequestTokenError::ServerResponse(_)) { FAILED } else { DOWN })?;
+    let tokens = answer.map_err(|error| failure(party, &error))?;
 
-    let mut claims = match (&tokens.extra_fields().id_token, earlier) {
-        (Some(token), _) => verified(party, token, nonce.as_deref()).await?,
-        (None, Some(session)) => session.claims.clone(),
-        (None, None) => return Err(FAILED),
+    let id_token = tokens.extra_fields().id_token.as_deref();
+    let claims = match (id_token, earlier) {
+        (Some(token), _) => {
+            let claims = party.provider.verify(token).await?;
+            claims.and_then(|claims| user_claims(party, &known.metadata, claims, nonce.as_deref()))
+        }
+        (None, Some(session)) => Ok(session.claims.clone()),
+        (None, None) => Err("the answer has none; allow this client the scope `openid`"),
     };
+    report(party, claims.as_ref().map(drop).map_err(|flaw| format!("the provider's ID token is refused: {flaw}")));
+    let mut claims = claims.map_err(|_| FAILED)?;
     if earlier.is_some_and(|session| session.claims.get("sub") != claims.get("sub")) {
         return Err(FAILED);
     }
     let access_token = tokens.access_token().secret();
-    if let Some(endpoint) = &known.metadata.userinfo_endpoint {
-        let more = match (http::get(endpoint, Some(access_token)).await, earlier) {
-            (Ok(body), _) => body.and_then(|body| serde_json::from_slice::<Claims>(&body).ok()).unwrap_or_default(),
+    if let Some(endpoint) = &known.metadata.userinfo_endpoint
+        && !access_token.is_empty()
+    {
+        let more = match (userinfo(party, endpoint, access_token).await, earlier) {
+            (Some(more), _) => more,
             // The old refresh token is spent by now, so the new one must be kept. Old groups may have been withdrawn.
-            (Err(_), Some(session)) => {
-                session.claims.clone().into_iter().filter(|(name, _)| name != "groups").collect()
-            }
-            (Err(_), None) => return Err(DOWN),
+            (None, Some(session)) => session.claims.clone().into_iter().filter(|(name, _)| name != "groups").collect(),
+            (None, None) => return Err(DOWN),
         };
         // Without a new ID token, what userinfo says now is newer than all that is known.
-        if tokens.extra_fields().id_token.is_none() && more.get("sub") == claims.get("sub") {
+        if id_token.is_none() && is_same_user(&claims, &more) {
             claims.retain(|name, _| name == "sub" || name == "cognito:groups" || !more.contains_key(name));
         }
         merge(&mut claims, more);
@@ -143,26 +144,76 @@ pub async fn redeem(party: &RelyingParty, grant: Grant<'_>) -> Result<Session, A
     })
 }
 
-/// The user's claims in an ID token that was made for this client, and for this login.
-async fn verified(party: &RelyingParty, token: &str, nonce: Option<&str>) -> Result<Claims, Answer> {
-    let mut claims = party.provider.verify(token).await?.ok_or(FAILED)?;
+/// Reports a failed call. No message quotes the answer, which may hold tokens.
+fn failure(party: &RelyingParty, error: &RequestTokenError<std::io::Error, BasicErrorResponse>) -> Answer {
+    let outcome = match error {
+        RequestTokenError::ServerResponse(refusal) if *refusal.error() == BasicErrorResponseType::InvalidGrant => {
+            Ok(())
+        }
+        RequestTokenError::ServerResponse(refusal) => {
+            Err(format!("the provider says {:.40}; check client_id and client_secret", refusal.error().as_ref()))
+        }
+        RequestTokenError::Request(error) => Err(format!("the provider cannot be reached: {error}")),
+        _ => Err("the provider's token endpoint gives an unreadable answer, with no token and no error".to_owned()),
+    };
+    report(party, outcome);
+    if matches!(error, RequestTokenError::ServerResponse(_)) { FAILED } else { DOWN }
+}
+
+fn report(party: &RelyingParty, outcome: Result<(), String>) {
+    problems::outcome(&format!("auth.{} tokens", party.name), &outcome);
+}
+
+/// The user's claims in a signed ID token, if it was made for this client, and for this login.
+fn user_claims(
+    party: &RelyingParty,
+    metadata: &Metadata,
+    mut claims: Claims,
+    nonce: Option<&str>,
+) -> Result<Claims, Flaw> {
+    if !identity::list(&claims, "iss").any(|named| named == metadata.issuer) {
+        return Err("its `iss` is that of access tokens");
+    }
     let client = party.spec.client_id.as_str();
     // Further audiences are trusted only in a token that says it was issued to this client.
     let alone = identity::list(&claims, "aud").all(|named| named == client);
     let addressed = identity::list(&claims, "aud").any(|named| named == client)
         && identity::text(&claims, "azp").map_or(alone, |named| named == client);
-    if !addressed || nonce.is_some_and(|nonce| identity::text(&claims, "nonce") != Some(nonce)) {
-        return Err(FAILED);
+    if !addressed {
+        return Err("its `aud` or `azp` is not `client_id`");
+    }
+    if nonce.is_some_and(|nonce| identity::text(&claims, "nonce") != Some(nonce)) {
+        return Err("its `nonce` is not this login's");
     }
     claims.retain(|name, _| !PROTOCOL_CLAIMS.contains(&name.as_str()));
     Ok(claims)
 }
 
+/// `None` if the provider is down. A refusal gives no claims, since ADFS and Azure AD refuse most access tokens here.
+async fn userinfo(party: &RelyingParty, endpoint: &str, access_token: &str) -> Option<Claims> {
+    let answer = http::get(endpoint, Some(access_token)).await;
+    let outcome = answer.as_ref().map_err(|error| format!("the provider's userinfo cannot be reached: {error}"));
+    problems::outcome(&format!("auth.{} userinfo", party.name), &outcome);
+    let body = answer.ok()?.unwrap_or_default();
+    if let Ok(Value::Object(claims)) = lenient::json(&body) {
+        return Some(claims);
+    }
+    // A provider may answer with a JWT. It came straight from there, so it is as good as JSON without its signature.
+    let mut claims: Claims = jsonwebtoken::dangerous::insecure_decode_claims(body.trim_ascii()).unwrap_or_default();
+    claims.retain(|name, _| !PROTOCOL_CLAIMS.contains(&name.as_str()));
+    Some(claims)
+}
+
+fn is_same_user(claims: &Claims, more: &Claims) -> bool {
+    more.get("sub").and_then(lenient::text).as_deref() == identity::text(claims, "sub")
+}
+
 /// Adds what userinfo says of the same user. The signed token wins, and an address keeps its own verification.
 fn merge(claims: &mut Claims, mut more: Claims) {
-    if more.get("sub") != claims.get("sub") {
+    if !is_same_user(claims, &more) {
         return;
     }
+    identity::tidy(&mut more);
     if claims.contains_key("email") && more.get("email") != claims.get("email") {
         more.remove("email_verified");
     } else if !claims.contains_key("email") {
