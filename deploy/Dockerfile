@@ -17,13 +17,19 @@ RUN --mount=type=cache,id=berthgate-registry-${TARGETARCH},target=/usr/local/car
     --mount=type=cache,id=berthgate-target-${TARGETARCH},target=/build/target,sharing=locked \
     find src -type f -exec touch {} + \
     && cargo build --release --locked --no-default-features \
-    && cp target/release/berthgate /berthgate
+    && cp target/release/berthgate /berthgate \
+    && mkdir /scratch
 
 # glibc, libgcc and CA roots, with no shell. Its Debian release must be the build stage's.
 FROM gcr.io/distroless/cc-debian13:nonroot
 LABEL org.opencontainers.image.title="berthgate" \
       org.opencontainers.image.description="A load balancer for Amazon ECS" \
       org.opencontainers.image.licenses="MIT OR Apache-2.0"
+# Large request bodies are buffered here. On ECS a mount belongs to root, unless its path is a VOLUME of the image:
+# then it takes this directory's owner.
+COPY --from=build --chown=65532:65532 /scratch /scratch
+VOLUME ["/scratch"]
+ENV TMPDIR=/scratch
 COPY --from=build /berthgate /usr/local/bin/berthgate
 # A number, so that a runtime can tell that it is not root without reading /etc/passwd.
 USER 65532:65532

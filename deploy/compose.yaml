@@ -25,5 +25,7 @@ services:
     stop_signal: SIGINT
     stop_grace_period: 30s
     read_only: true
+    # The image's TMPDIR. A tmpfs would keep large request bodies in memory.
+    volumes: [/scratch]
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]

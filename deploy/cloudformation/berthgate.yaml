@@ -69,17 +69,17 @@ Parameters:
   AllowedPattern: "(s3://[^/]+/.+)?"
   ConstraintDescription: Give s3://bucket/key.
  StickySecret:
-  Description: ARN of the SSM parameter that signs sticky cookies.
+  Description: The SSM parameter or secret that signs sticky cookies.
   Type: String
   Default: ""
-  AllowedPattern: "(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+)?"
-  ConstraintDescription: Give the ARN of an SSM parameter, not the secret.
+  AllowedPattern: '(arn:[a-z-]+:ssm:[a-z0-9-]+:\d{12}:parameter/[\w./-]+|(arn:[a-z-]+:secretsmanager:[a-z0-9-]+:\d{12}:secret|secretsmanager):[\w/+=.@-]+(:[\w/+=.@-]*){0,3})?'
+  ConstraintDescription: Give its ARN or secretsmanager:NAME, not its value.
  AdminToken:
-  Description: ARN of the SSM parameter whose value opens the dashboard and the admin API.
+  Description: The SSM parameter or secret whose value opens the dashboard and the admin API.
   Type: String
   Default: ""
-  AllowedPattern: "(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+)?"
-  ConstraintDescription: Give the ARN of an SSM parameter, not the token.
+  AllowedPattern: '(arn:[a-z-]+:ssm:[a-z0-9-]+:\d{12}:parameter/[\w./-]+|(arn:[a-z-]+:secretsmanager:[a-z0-9-]+:\d{12}:secret|secretsmanager):[\w/+=.@-]+(:[\w/+=.@-]*){0,3})?'
+  ConstraintDescription: Give its ARN or secretsmanager:NAME, not its value.
  TaskPolicyArn:
   Description: A managed policy for the task role, for what your own configuration needs besides.
   Type: String
@@ -116,11 +116,11 @@ Parameters:
    (arn:[a-z-]+:iam::[0-9]{12}:role/[A-Za-z0-9_+=.@/-]+(,arn:[a-z-]+:iam::[0-9]{12}:role/[A-Za-z0-9_+=.@/-]+)*)?
   ConstraintDescription: Give ARNs of roles, with no wildcard.
  PreviewToken:
-  Description: ARN of the SSM parameter whose value opens the API and the page of the previews.
+  Description: The SSM parameter or secret whose value opens the API and the page of the previews.
   Type: String
   Default: ""
-  AllowedPattern: "(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+)?"
-  ConstraintDescription: Give the ARN of an SSM parameter, not the token.
+  AllowedPattern: '(arn:[a-z-]+:ssm:[a-z0-9-]+:\d{12}:parameter/[\w./-]+|(arn:[a-z-]+:secretsmanager:[a-z0-9-]+:\d{12}:secret|secretsmanager):[\w/+=.@-]+(:[\w/+=.@-]*){0,3})?'
+  ConstraintDescription: Give its ARN or secretsmanager:NAME, not its value.
  PreviewZoneId:
   Description: A Route 53 zone for the records by which the tasks of a preview find each other.
   Type: String
@@ -281,6 +281,12 @@ Conditions:
  HasStickySecret: !Not [!Equals [!Ref StickySecret, ""]]
  HasAdminToken: !Not [!Equals [!Ref AdminToken, ""]]
  HasPreviewToken: !Not [!Equals [!Ref PreviewToken, ""]]
+ StickyInSsm: !Equals [!Select [0, !Split ["secretsmanager:", !Ref StickySecret]], !Ref StickySecret]
+ StickyByName: !Equals [!Select [0, !Split [":", !Ref StickySecret]], secretsmanager]
+ AdminInSsm: !Equals [!Select [0, !Split ["secretsmanager:", !Ref AdminToken]], !Ref AdminToken]
+ AdminByName: !Equals [!Select [0, !Split [":", !Ref AdminToken]], secretsmanager]
+ PreviewInSsm: !Equals [!Select [0, !Split ["secretsmanager:", !Ref PreviewToken]], !Ref PreviewToken]
+ PreviewByName: !Equals [!Select [0, !Split [":", !Ref PreviewToken]], secretsmanager]
  HasSecrets: !Or [!Condition HasStickySecret, !Condition HasAdminToken, !Condition HasPreviewToken]
  WakesAll: !Not [!Equals [!Ref WakeIdle, ""]]
  Previews: !And [!Not [!Equals [!Ref PreviewDomain, ""]], !Not [!Equals [!Ref PreviewRoleArns, ""]]]
@@ -350,8 +356,7 @@ Resources:
 
  LoadBalancer:
   Type: AWS::ElasticLoadBalancingV2::LoadBalancer
-  Metadata:
-   checkov: {skip: [{id: CKV_AWS_91, comment: An NLB logs only TLS connections. berthgate logs every request.}]}
+  #checkov:skip=CKV_AWS_91:An NLB logs only TLS connections. berthgate logs every request.
   Properties:
    Name: !Ref Name
    Type: network
@@ -444,11 +449,8 @@ Resources:
  HttpsListener:
   Type: AWS::ElasticLoadBalancingV2::Listener
   Condition: Https
-  Metadata:
-   checkov:
-    skip:
-    - {id: CKV_AWS_2, comment: "The protocol is TLS, or TCP where berthgate terminates TLS, inside an Fn::If."}
-    - {id: CKV_AWS_103, comment: "The policy needs TLS 1.2, inside an Fn::If where checkov does not look."}
+  #checkov:skip=CKV_AWS_2:The protocol is TLS, or TCP where berthgate terminates TLS, inside a !If.
+  #checkov:skip=CKV_AWS_103:The policy needs TLS 1.2, inside a !If where checkov does not look.
   Properties:
    LoadBalancerArn: !Ref LoadBalancer
    Port: 443
@@ -484,9 +486,7 @@ Resources:
 
  NlbSecurityGroup:
   Type: AWS::EC2::SecurityGroup
-  Metadata:
-   checkov:
-    skip: [{id: CKV_AWS_23, comment: "Each rule has a description, inside an Fn::If where checkov does not look."}]
+  #checkov:skip=CKV_AWS_23:Each rule has a description, inside a !If where checkov does not look.
   Properties:
    GroupDescription: The NLB in front of berthgate
    VpcId: !Ref VpcId
@@ -502,9 +502,7 @@ Resources:
 
  TaskSecurityGroup:
   Type: AWS::EC2::SecurityGroup
-  Metadata:
-   checkov:
-    skip: [{id: CKV_AWS_23, comment: "Each rule has a description, inside an Fn::If where checkov does not look."}]
+  #checkov:skip=CKV_AWS_23:Each rule has a description, inside a !If where checkov does not look.
   Properties:
    GroupDescription: The replicas of berthgate
    VpcId: !Ref VpcId
@@ -608,11 +606,8 @@ Resources:
   # CloudFormation cannot delete a bucket that holds an object.
   DeletionPolicy: Retain
   UpdateReplacePolicy: Retain
-  Metadata:
-   checkov:
-    skip:
-    - {id: CKV_AWS_18, comment: "The bucket holds a few objects, which the replicas read again and again."}
-    - {id: CKV_AWS_21, comment: "Objects are rewritten often, and old versions would keep retired keys."}
+  #checkov:skip=CKV_AWS_18:The bucket holds a few objects, which the replicas read again and again.
+  #checkov:skip=CKV_AWS_21:Objects are rewritten often, and old versions would keep retired keys.
   Properties:
    PublicAccessBlockConfiguration:
     BlockPublicAcls: true
@@ -638,8 +633,7 @@ Resources:
  EventTopic:
   Type: AWS::SNS::Topic
   Condition: Discovering
-  Metadata:
-   checkov: {skip: [{id: CKV_AWS_26, comment: EventBridge cannot publish under the key that AWS manages for SNS.}]}
+  #checkov:skip=CKV_AWS_26:EventBridge cannot publish under the key that AWS manages for SNS.
   Properties:
    TopicName: !Sub ${Name}-task-events
 
@@ -667,9 +661,7 @@ Resources:
 
  LogGroup:
   Type: AWS::Logs::LogGroup
-  Metadata:
-   checkov:
-    skip: [{id: CKV_AWS_158, comment: "Logs are encrypted with a key of AWS, and hold no query, header or body."}]
+  #checkov:skip=CKV_AWS_158:Logs are encrypted with a key of AWS, and hold no query, header or body.
   Properties:
    LogGroupName: !Sub /berthgate/${Name}
    RetentionInDays: !Ref LogRetentionDays
@@ -946,15 +938,66 @@ Resources:
           - arn:${AWS::Partition}:s3:::${Object}
           - Object: !Select [1, !Split ["s3://", !Sub "${ConfigS3Uri}s3://"]]
       - !Ref AWS::NoValue
+    # A secret's ARN loses its :json-key:version-stage:version-id. A partial one lacks six random characters.
     - !If
-      - HasSecrets
-      - Sid: ReadSecrets
+      - HasStickySecret
+      - Sid: ReadStickySecret
         Effect: Allow
-        Action: [ssm:GetParameter]
-        Resource:
-        - !If [HasStickySecret, !Ref StickySecret, !Ref AWS::NoValue]
-        - !If [HasAdminToken, !Ref AdminToken, !Ref AWS::NoValue]
-        - !If [HasPreviewToken, !Ref PreviewToken, !Ref AWS::NoValue]
+        Action: [!If [StickyInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
+        Resource: !If
+        - StickyInSsm
+        - [!Ref StickySecret]
+        - !If
+          - StickyByName
+          - - !Sub
+              - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
+              - Id: !Select [1, !Split [":", !Sub "${StickySecret}:"]]
+          - !Split
+            - ","
+            - !Sub
+              - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
+              - Owner: !Select [0, !Split [":secret:", !Ref StickySecret]]
+                Id: !Select [6, !Split [":", !Sub "${StickySecret}::::::"]]
+      - !Ref AWS::NoValue
+    - !If
+      - HasAdminToken
+      - Sid: ReadAdminToken
+        Effect: Allow
+        Action: [!If [AdminInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
+        Resource: !If
+        - AdminInSsm
+        - [!Ref AdminToken]
+        - !If
+          - AdminByName
+          - - !Sub
+              - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
+              - Id: !Select [1, !Split [":", !Sub "${AdminToken}:"]]
+          - !Split
+            - ","
+            - !Sub
+              - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
+              - Owner: !Select [0, !Split [":secret:", !Ref AdminToken]]
+                Id: !Select [6, !Split [":", !Sub "${AdminToken}::::::"]]
+      - !Ref AWS::NoValue
+    - !If
+      - HasPreviewToken
+      - Sid: ReadPreviewToken
+        Effect: Allow
+        Action: [!If [PreviewInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
+        Resource: !If
+        - PreviewInSsm
+        - [!Ref PreviewToken]
+        - !If
+          - PreviewByName
+          - - !Sub
+              - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
+              - Id: !Select [1, !Split [":", !Sub "${PreviewToken}:"]]
+          - !Split
+            - ","
+            - !Sub
+              - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
+              - Owner: !Select [0, !Split [":secret:", !Ref PreviewToken]]
+                Id: !Select [6, !Split [":", !Sub "${PreviewToken}::::::"]]
       - !Ref AWS::NoValue
 
  TaskDefinition:
@@ -968,6 +1011,7 @@ Resources:
    ExecutionRoleArn: !GetAtt ExecutionRole.Arn
    TaskRoleArn: !GetAtt TaskRole.Arn
    RuntimePlatform: {OperatingSystemFamily: LINUX, CpuArchitecture: !Ref Architecture}
+   Volumes: [{Name: scratch}]
    ContainerDefinitions:
    - Name: berthgate
      Image: !Ref Image
@@ -975,6 +1019,8 @@ Resources:
      Command: [run]
      PortMappings: [{ContainerPort: 8080}, {ContainerPort: 8443}, {ContainerPort: 9090}]
      ReadonlyRootFilesystem: true
+     # The image's TMPDIR, whose VOLUME gives this mount its owner.
+     MountPoints: [{SourceVolume: scratch, ContainerPath: /scratch, ReadOnly: false}]
      LinuxParameters: {Capabilities: {Drop: [ALL]}}
      # max_connections follows from this limit, whose default differs between Fargate and EC2.
      Ulimits: [{Name: nofile, SoftLimit: 65535, HardLimit: 65535}]
@@ -1046,8 +1092,15 @@ Resources:
                Email: !If [HasAcmeEmail, !Sub ', email: "${AcmeEmail}"', ""]
                Notify: !If [Notifies, !Sub ', notify: "${AlarmTopicArn}"', ""]
            - ""
-           Sticky: !If [HasStickySecret, !Sub 'sticky_secret: "ssm:${StickySecret}"', ""]
-           Admin: !If [HasAdminToken, !Sub 'admin: {token: "ssm:${AdminToken}"}', ""]
+           # `ssm:` goes before any ARN, since an older image would take a bare one for the secret.
+           Sticky: !If
+           - HasStickySecret
+           - !Sub ['sticky_secret: "${Prefix}${StickySecret}"', {Prefix: !If [StickyByName, "", "ssm:"]}]
+           - ""
+           Admin: !If
+           - HasAdminToken
+           - !Sub ['admin: {token: "${Prefix}${AdminToken}"}', {Prefix: !If [AdminByName, "", "ssm:"]}]
+           - ""
            Wake: !If [WakesAll, !Sub "defaults: {wake: {idle: ${WakeIdle}}}", ""]
            Previews: !If
            - Previews
@@ -1067,9 +1120,11 @@ Resources:
            - ""
            Logins: !If
            - HasPreviewToken
-           - !Sub >-
-             auth: {previews-api: {token: {header: x-mirage-token, value: "ssm:${PreviewToken}"}},
-             previews-page: {basic: {user: previews, password: "ssm:${PreviewToken}"}}}
+           - !Sub
+             - >-
+               auth: {previews-api: {token: {header: x-mirage-token, value: "${Prefix}${PreviewToken}"}},
+               previews-page: {basic: {user: previews, password: "${Prefix}${PreviewToken}"}}}
+             - Prefix: !If [PreviewByName, "", "ssm:"]
            - ""
 
  Service:
@@ -1103,10 +1158,7 @@ Resources:
      AssignPublicIp: !If [PublicTasks, ENABLED, DISABLED]
    LoadBalancers:
    - !If [Http, {TargetGroupArn: !Ref HttpTargets, ContainerName: berthgate, ContainerPort: 8080}, !Ref AWS::NoValue]
-   - !If
-     - Https
-     - {TargetGroupArn: !Ref HttpsTargets, ContainerName: berthgate, ContainerPort: 8443}
-     - !Ref AWS::NoValue
+   - !If [Https, {TargetGroupArn: !Ref HttpsTargets, ContainerName: berthgate, ContainerPort: 8443}, !Ref AWS::NoValue]
    # Fargate spreads over zones by itself, and refuses a strategy.
    PlacementStrategies: !If
    - Fargate

@@ -17,6 +17,10 @@ locals {
   state_url = local.keeps_state ? "s3://${aws_s3_bucket.state[0].bucket}/berthgate" : ""
   topic_arn = local.discovering ? aws_sns_topic.events[0].arn : ""
 
+  secret_inputs = { sticky_secret = var.sticky_secret, admin_token = var.admin_token, preview_token = var.preview_token }
+  # `ssm:` goes before any ARN, since an older image would take a bare one for the secret.
+  references = { for name, input in local.secret_inputs : name => startswith(input, "arn:") ? "ssm:${input}" : input }
+
   listeners = [
     for scheme, port in local.container_ports : merge(
       { address = "0.0.0.0:${port}", proxy_protocol = true, scheme = scheme },
@@ -52,16 +56,16 @@ locals {
     )
   ]
   preview_logins = {
-    previews-api  = { token = { header = "x-mirage-token", value = "ssm:${var.preview_token}" } }
-    previews-page = { basic = { user = "previews", password = "ssm:${var.preview_token}" } }
+    previews-api  = { token = { header = "x-mirage-token", value = local.references.preview_token } }
+    previews-page = { basic = { user = "previews", password = local.references.preview_token } }
   }
   generated = merge(
     { listeners = local.listeners },
     local.keeps_state ? { state = local.state_url } : null,
     local.discovering ? { discovery = local.discovery } : null,
     local.acme ? { acme = local.acme_settings } : null,
-    var.sticky_secret != "" ? { sticky_secret = "ssm:${var.sticky_secret}" } : null,
-    var.admin_token != "" ? { admin = { token = "ssm:${var.admin_token}" } } : null,
+    var.sticky_secret != "" ? { sticky_secret = local.references.sticky_secret } : null,
+    var.admin_token != "" ? { admin = { token = local.references.admin_token } } : null,
     var.wake_idle != "" ? { defaults = { wake = { idle = var.wake_idle } } } : null,
     local.previews ? { previews = local.preview_settings[0] } : null,
     var.preview_token != "" ? { auth = local.preview_logins } : null,

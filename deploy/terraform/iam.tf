@@ -41,7 +41,17 @@ locals {
   ecs           = "arn:${local.partition}:ecs:${local.region}:${local.account}"
   services      = local.watches_namespaces ? ["${local.ecs}:service/*"] : [for name in local.clusters : "${local.ecs}:service/${name}/*"]
   preview_tasks = local.previews ? ["${local.ecs}:task/${local.preview_cluster}/*"] : []
-  secrets       = compact([var.sticky_secret, var.admin_token, var.preview_token])
+
+  secrets    = compact(values(local.secret_inputs))
+  parameters = [for input in local.secrets : input if can(regex("^arn:[^:]+:ssm:", input))]
+  # Both leave out :json-key:version-stage:version-id.
+  secret_names = flatten([for input in local.secrets : regexall("^secretsmanager:([^:]+)", input)])
+  secret_arns  = flatten([for input in local.secrets : regexall("^arn:[^:]+:secretsmanager:[^:]+:[^:]+:secret:[^:]+", input)])
+  # IAM judges by a secret's whole ARN, which ends in six random characters.
+  managed_secrets = distinct(concat(
+    [for name in local.secret_names : "arn:${local.partition}:secretsmanager:${local.region}:${local.account}:secret:${name}-??????"],
+    [for arn in local.secret_arns : can(regex("-[A-Za-z0-9]{6}$", arn)) ? arn : "${arn}-??????"],
+  ))
 
   challenge_zones = local.acme ? compact([var.zone_id]) : []
 
@@ -206,7 +216,12 @@ locals {
     {
       Sid      = "ReadSecrets"
       Action   = ["ssm:GetParameter"]
-      Resource = local.secrets
+      Resource = local.parameters
+    },
+    {
+      Sid      = "ReadManagedSecrets"
+      Action   = ["secretsmanager:GetSecretValue"]
+      Resource = local.managed_secrets
     },
   ]
 }

@@ -37,6 +37,10 @@ resource "aws_ecs_task_definition" "this" {
     cpu_architecture        = var.architecture
   }
 
+  volume {
+    name = "scratch"
+  }
+
   container_definitions = jsonencode([{
     name         = "berthgate"
     image        = var.image
@@ -47,6 +51,8 @@ resource "aws_ecs_task_definition" "this" {
 
     readonlyRootFilesystem = true
     linuxParameters        = { capabilities = { drop = ["ALL"] } }
+    # The image's TMPDIR, whose VOLUME gives this mount its owner.
+    mountPoints = [{ sourceVolume = "scratch", containerPath = "/scratch", readOnly = false }]
     # max_connections follows from this limit, whose default differs between Fargate and EC2.
     ulimits = [{ name = "nofile", softLimit = 65535, hardLimit = 65535 }]
     # The drain takes up to 25 s, and removing the event queue and flushing logs up to 4 s more.

@@ -129,26 +129,26 @@ variable "config_s3_uri" {
 }
 
 variable "sticky_secret" {
-  description = "ARN of the SSM parameter that signs sticky cookies."
+  description = "The SSM parameter or secret that signs sticky cookies."
   type        = string
   default     = ""
   nullable    = false
 
   validation {
-    condition     = can(regex("^(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+)?$", var.sticky_secret))
-    error_message = "Give the ARN of an SSM parameter, not the secret."
+    condition     = can(regex("^(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+|(arn:[a-z-]+:secretsmanager:[a-z0-9-]+:[0-9]{12}:secret|secretsmanager):[A-Za-z0-9/_+=.@-]+(:[A-Za-z0-9/_+=.@-]*){0,3})?$", var.sticky_secret))
+    error_message = "Give its ARN or secretsmanager:NAME, not its value."
   }
 }
 
 variable "admin_token" {
-  description = "ARN of the SSM parameter whose value opens the dashboard and the admin API."
+  description = "The SSM parameter or secret whose value opens the dashboard and the admin API."
   type        = string
   default     = ""
   nullable    = false
 
   validation {
-    condition     = can(regex("^(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+)?$", var.admin_token))
-    error_message = "Give the ARN of an SSM parameter, not the token."
+    condition     = can(regex("^(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+|(arn:[a-z-]+:secretsmanager:[a-z0-9-]+:[0-9]{12}:secret|secretsmanager):[A-Za-z0-9/_+=.@-]+(:[A-Za-z0-9/_+=.@-]*){0,3})?$", var.admin_token))
+    error_message = "Give its ARN or secretsmanager:NAME, not its value."
   }
 }
 
@@ -220,14 +220,14 @@ variable "preview_role_arns" {
 }
 
 variable "preview_token" {
-  description = "ARN of the SSM parameter whose value opens the API and the page of the previews."
+  description = "The SSM parameter or secret whose value opens the API and the page of the previews."
   type        = string
   default     = ""
   nullable    = false
 
   validation {
-    condition     = can(regex("^(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+)?$", var.preview_token))
-    error_message = "Give the ARN of an SSM parameter, not the token."
+    condition     = can(regex("^(arn:[a-z-]+:ssm:[a-z0-9-]+:[0-9]{12}:parameter/[A-Za-z0-9_./-]+|(arn:[a-z-]+:secretsmanager:[a-z0-9-]+:[0-9]{12}:secret|secretsmanager):[A-Za-z0-9/_+=.@-]+(:[A-Za-z0-9/_+=.@-]*){0,3})?$", var.preview_token))
+    error_message = "Give its ARN or secretsmanager:NAME, not its value."
   }
 }
 

@@ -140,6 +140,7 @@ def render(inputs) -> Deployment:
     resources = Stack(inputs).properties()
     return Deployment(
         container=as_in_api(resources["TaskDefinition"]["ContainerDefinitions"][0]),
+        volumes=as_in_api(resources["TaskDefinition"]["Volumes"]),
         task_statements=resources["TaskPolicy"]["PolicyDocument"]["Statement"] if "TaskPolicy" in resources else [],
         execution_statements=resources["ExecutionRole"]["Policies"][0]["PolicyDocument"]["Statement"],
         listeners={

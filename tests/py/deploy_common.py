@@ -32,6 +32,7 @@ class Deployment:
     """What a template would create, in terms that fit both. `container` is spelled as in the ECS API."""
 
     container: dict[str, Any]
+    volumes: list[dict[str, Any]]
     task_statements: list[dict[str, Any]]
     execution_statements: list[dict[str, Any]]
     # The NLB's port, to its protocol and the container's port.

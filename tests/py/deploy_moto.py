@@ -14,9 +14,9 @@ from moto.server import ThreadedMotoServer
 class Moto:
     url: str
 
-    def client(self, service: str):
+    def client(self, service: str, region: str = REGION):
         keys = {"aws_access_key_id": "testing", "aws_secret_access_key": "testing"}
-        return boto3.client(service, endpoint_url=self.url, region_name=REGION, **keys)
+        return boto3.client(service, endpoint_url=self.url, region_name=region, **keys)
 
 
 @contextmanager

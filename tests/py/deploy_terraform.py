@@ -86,6 +86,7 @@ def render(inputs) -> Deployment:
     ports = {group["arn"]: group["port"] for group in resources["aws_lb_target_group.this"]}
     return Deployment(
         container=json.loads(resources["aws_ecs_task_definition.this"][0]["container_definitions"])[0],
+        volumes=resources["aws_ecs_task_definition.this"][0]["volume"],
         task_statements=statements("aws_iam_role_policy.task"),
         execution_statements=statements("aws_iam_role_policy.execution"),
         listeners={

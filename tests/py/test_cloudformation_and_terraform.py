@@ -23,6 +23,7 @@ from servers import Echo
 
 RENDERERS = {"terraform": deploy_terraform.render, "cloudformation": deploy_cloudformation.render}
 PARAMETERS = f"arn:aws:ssm:{REGION}:{ACCOUNT}:parameter"
+SECRETS = f"arn:aws:secretsmanager:{REGION}:{ACCOUNT}:secret"
 PAGER = f"arn:aws:sns:{REGION}:{ACCOUNT}:pager"
 CLIENT = "203.0.113.7"
 GUIDE = (ROOT / "docs/deployment.md").read_text()
@@ -72,6 +73,18 @@ SCENARIOS = {
         "preview_config": "{port: 3000, auth: {api: none}}",
         "launch_type": "EC2",
         "task_subnet_ids": ["subnet-1a", "subnet-1b"],
+    },
+    "secrets_by_name": {
+        **PREVIEWS,
+        "sticky_secret": "secretsmanager:secret:ssm",
+        "admin_token": "secretsmanager:berthgate/admin",
+        "preview_token": "secretsmanager:berthgate/keys:previews:AWSCURRENT:",
+    },
+    "secrets_by_arn": {
+        **PREVIEWS,
+        "sticky_secret": f"{SECRETS}:sticky-Ab12Cd:secret::",
+        "admin_token": f"{SECRETS}:berthgate/admin",
+        "preview_token": f"arn:aws:secretsmanager:eu-west-1:{ACCOUNT}:secret:far:token::",
     },
     # These name the real Let's Encrypt, so no test may run them.
     "acme_dns": {
@@ -276,6 +289,8 @@ def test_acme_ends_tls_and_redirects(template, scenario, settings, berthgate, cl
         ({"subnet_ids": ["subnet-0a"]}, "subnet_?ids"),
         ({"min_replicas": 1}, "min_?replicas"),
         ({"sticky_secret": "the secret itself"}, "sticky_?secret"),
+        ({"admin_token": "secretsmanager:*"}, "admin_?token"),
+        ({"admin_token": f'{SECRETS}:key:a"b::'}, "admin_?token"),
         ({"forward": "https://api.example.com/v1"}, "forward"),
         ({"record_name": "example.com"}, "needs zone_?id"),
         ({"internal": True, "eip_allocation_ids": ["eipalloc-0a", "eipalloc-0b"]}, "internal NLB"),
@@ -335,6 +350,10 @@ def test_the_task_role_allows_what_iam_policy_prints(template, scenario, berthga
             return ROLES
         if template == "terraform":
             return [in_this_account(arn)]
+        if action == "secretsmanager:GetSecretValue" and not arn.startswith("arn:*"):
+            # CloudFormation cannot tell a whole ARN from a partial one, and allows it as both.
+            given = arn.removesuffix("-??????")
+            return [given, f"{given}-??????"]
         if action in ("ecs:RunTask", "ecs:UpdateService"):
             # CloudFormation cannot put the account into each item of a list.
             return [arn]
@@ -382,6 +401,47 @@ def test_the_token_opens_the_api_and_the_page_of_previews(template, replica):
     for path, login in [("/api/list", {"x-mirage-token": token}), ("/", {"Authorization": password})]:
         statuses = [get(address, "previews.dev.example.com", path, headers=headers)[0] for headers in ({}, login)]
         assert statuses == [401, 200], path
+
+
+@each_template
+def test_secrets_manager_gives_every_secret_and_the_role_may_read_those_alone(template, replica, aws):
+    def create(name, value, region=REGION):
+        return aws.client("secretsmanager", region).create_secret(Name=f"{template}/{name}", SecretString=value)["ARN"]
+
+    sticky, admin = create("sticky", "s"), create("admin", "for the admin")
+    previews = create("keys", '{"previews": "for the previews"}', "eu-west-1")
+    neighbour = create("sticky-old", "not for berthgate")
+    inputs = {
+        "sticky_secret": f"secretsmanager:{template}/sticky",
+        "admin_token": admin[:-7],
+        "preview_token": f"{previews}:previews::",
+    }
+    deployment = RENDERERS[template](REQUIRED | PREVIEWS | inputs)
+    allowed = [arn for action, arn, _ in grants(deployment.task_statements) if action.startswith("secretsmanager:")]
+    readable = [any(fnmatchcase(arn, it) for it in allowed) for arn in (sticky, admin, previews, neighbour)]
+    assert readable == [True, True, True, False]
+
+    instance = replica(deployment)
+    assert problems(instance, {"X-Forwarded-For": CLIENT, "Authorization": "Bearer for the admin"}) == []
+    for token, status in [("for the previews", 200), (inputs["preview_token"], 401)]:
+        headers = {"x-mirage-token": token}
+        assert get(instance.address, "previews.dev.example.com", "/api/list", headers=headers)[0] == status
+
+
+@each_template
+def test_the_temporary_directory_is_a_volume_that_the_images_user_owns(template):
+    dockerfile = (ROOT / "deploy/Dockerfile").read_text()
+    (directory,), (user,) = (re.findall(rf"^{start}(\S+)$", dockerfile, re.M) for start in ("ENV TMPDIR=", "USER "))
+    # ECS takes the owner from the image only for a VOLUME, and Docker only as it was before that line.
+    assert f'--chown={user} {directory} {directory}\nVOLUME ["{directory}"]\n' in dockerfile
+    compose = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())
+    assert compose["services"]["berthgate"]["volumes"] == [directory]
+
+    deployment = rendered(template, "default")
+    (mount,) = deployment.container["mountPoints"]
+    assert (mount["containerPath"], mount["readOnly"]) == (directory, False)
+    # Fargate takes only a volume with nothing but a name.
+    assert deployment.volumes == [{"name": mount["sourceVolume"]}]
 
 
 @each_template
