@@ -8,7 +8,7 @@ max_connections: 20000 # past this, requests get 503; default: what the descript
 resolvers: ["127.0.0.1:53"] # default: the system's
 access_log: stdout # or none, or a path
 state: s3://my-bucket/berthgate # or a directory: what replicas share and restarts keep
-sticky_secret: ssm:/berthgate/sticky # a secret is text, ssm:/name or file:/path
+sticky_secret: ssm:/berthgate/sticky # a secret is text, ssm:/name, secretsmanager:NAME, an ARN or file:/path
 drain: {delay: 5s, timeout: 25s} # both count from SIGTERM
 
 listeners:

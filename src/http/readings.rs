@@ -138,7 +138,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut plain = 0;
         for _ in 0..5000 {
-            let tail: String = (0..5).map(|_| random.choice("aZ0/./-~;%\\ ".chars()).unwrap()).collect();
+            let tail: String = (0..5).map(|_| char::from(*random.choice(b"aZ0/./-~;%\\ ").unwrap())).collect();
             let path = format!("/{tail}");
             if is_plain(&path) {
                 plain += 1;
