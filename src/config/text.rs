@@ -1,6 +1,6 @@
 //! Files as people save them, into text.
 
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 
 use super::Fault;
@@ -12,9 +12,7 @@ pub const MAX_FILE: usize = 4 << 20;
 pub fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
     #[cfg(fuzzing)]
     super::sandbox::confine(path.as_ref())?;
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
+    crate::net::files::read(path.as_ref(), MAX_FILE)
 }
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.

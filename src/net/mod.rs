@@ -1,9 +1,10 @@
-//! Sockets, TLS, buffers and timers. Nothing here knows HTTP.
+//! Sockets, TLS, buffers, timers and files. Nothing here knows HTTP.
 
 pub mod buffer;
 mod coalesce;
 mod conn;
 mod deadline;
+pub mod files;
 mod pingora_io;
 mod splice;
 mod stream;
