@@ -66,10 +66,19 @@ impl Dns {
 
     /// Replaces the records of `name` with SRV records, and gives each target a name of its own.
     pub fn set_srv(&self, name: &str, ttl: u32, targets: &[SocketAddr]) {
-        let record = |target: &SocketAddr| {
-            let host = format!("ip{}.test", target.ip().to_string().replace(['.', ':'], "-"));
-            self.set(&host, ttl, &[target.ip()]);
-            let mut data = [1, 1, target.port()].map(u16::to_be_bytes).concat();
+        let host = |target: &SocketAddr| format!("ip{}.test", target.ip().to_string().replace(['.', ':'], "-"));
+        let named: Vec<_> = targets.iter().map(|target| (host(target), target.port())).collect();
+        for target in targets {
+            self.set(&host(target), ttl, &[target.ip()]);
+        }
+        self.set_srv_names(name, ttl, &named);
+    }
+
+    /// Replaces the records of `name` with SRV records that lead to these hosts and ports.
+    pub fn set_srv_names(&self, name: &str, ttl: u32, targets: &[(impl AsRef<str>, u16)]) {
+        let record = |(host, port): &(_, u16)| {
+            let host: &str = AsRef::as_ref(host);
+            let mut data = [1, 1, *port].map(u16::to_be_bytes).concat();
             for label in host.split('.').chain([""]) {
                 data.push(label.len() as u8);
                 data.extend(label.bytes());
