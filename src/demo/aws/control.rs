@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use super::model::{Account, Namespace, Pairs, Registration, Registry, Service, TaskRecord, check_tags};
-use super::{Aws, Definition, Instance, REGION, Status, Task, shapes};
+use super::{Aws, Definition, Instance, REGION, Status, Task, arn, shapes};
 
 /// ECS.
 impl Aws {
@@ -114,7 +114,17 @@ impl Aws {
         shapes::event(cluster, id, record, &account.definitions[&record.task.definition])
     }
 
-    /// The instance that ECS would register in Cloud Map for a task.
+    /// The instance that Service Connect would register for one port of a task. It has no `ECS_*` attribute.
+    pub fn service_connect_instance_of(&self, id: &str, port: u16) -> Instance {
+        let account = self.shared.account.lock();
+        let (cluster, TaskRecord { task, .. }) = find_task(&account, id);
+        let service = task.service.as_deref().expect("only a service's tasks are registered");
+        Instance::new(id, task.ip, Some(port))
+            .with("AvailabilityZone", &task.zone)
+            .with("DeploymentId", &arn("ecs", &format!("task-set/{cluster}/{service}/ecs-svc/1234567890123456789")))
+    }
+
+    /// The instance that ECS's service discovery would register in Cloud Map for a task.
     pub fn instance_of(&self, id: &str, port: Option<u16>) -> Instance {
         let account = self.shared.account.lock();
         let (cluster, TaskRecord { task, .. }) = find_task(&account, id);
@@ -165,6 +175,14 @@ impl Aws {
         assert!(attributes.len() <= 30, "AWS allows 30 attributes");
         assert!(attributes.iter().all(|(key, value)| key.len() <= 255 && value.len() <= 1024), "too long for AWS");
         self.change_registry(namespace, name, |registry, _| registry.attributes = owned(attributes));
+    }
+
+    /// The id by which the calls for tags and attributes name a Cloud Map service.
+    pub fn registry_id(&self, namespace: &str, name: &str) -> String {
+        let account = self.shared.account.lock();
+        let namespace = namespace_id(&account, namespace);
+        let found = account.registries.iter().find(|(_, own)| own.namespace_id == namespace && own.name == name);
+        found.expect("no such Cloud Map service").0.clone()
     }
 
     pub fn remove_registry(&self, namespace: &str, name: &str) {

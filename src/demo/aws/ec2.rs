@@ -41,7 +41,9 @@ pub(super) fn form(body: &str) -> BTreeMap<String, String> {
 pub(super) fn answer(account: &Account, action: &str, body: &str) -> Answer<String> {
     let form = form(body);
     let (kind, tasks): (_, Vec<_>) = match action {
-        "DescribeInstances" if form.contains_key("Version") => (INSTANCES, account.hosted_tasks().collect()),
+        "DescribeInstances" if form.contains_key("Version") => {
+            (INSTANCES, account.hosted_tasks().filter(|task| !task.external).collect())
+        }
         "DescribeNetworkInterfaces" if form.contains_key("Version") => {
             (INTERFACES, account.tasks().filter(|task| task.last_status != Status::Stopped).collect())
         }

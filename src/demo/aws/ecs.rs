@@ -124,10 +124,11 @@ impl Call<'_> {
 
     fn describe_container_instances(&self) -> Answer {
         self.describe("containerInstances", 100, "container-instance", |id| {
-            self.account.hosted_tasks().find(|task| task.host_id() == id)?;
+            let task = self.account.hosted_tasks().find(|task| task.host_id() == id)?;
+            let kind = if task.external { "mi" } else { "i" };
             Some(json!({
                 "containerInstanceArn": self.arn("container-instance", id),
-                "ec2InstanceId": format!("i-{id}"),
+                "ec2InstanceId": format!("{kind}-{id}"),
                 "status": "ACTIVE",
                 "agentConnected": true,
             }))

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use serde::Serialize;
+use serde_json::{Value, json};
 
 use super::wire::Refusal;
 
@@ -16,6 +17,12 @@ pub enum Fault {
     AccessDenied,
     /// No answer until `Aws::heal`.
     Hang,
+    /// HTTP 200 with `{}`.
+    NoMembers,
+    /// HTTP 200 with the usual members, but nothing in any list.
+    EmptyLists,
+    /// HTTP 200 with services that have no tags.
+    NoTags,
 }
 
 /// A default rate limit of AWS, which several calls may share.
@@ -53,6 +60,8 @@ pub(super) struct Rule {
     pub calls: String,
     pub text: String,
     pub fault: Fault,
+    /// It ends with the first call that it meets.
+    pub once: bool,
 }
 
 impl Gate {
@@ -65,15 +74,19 @@ impl Gate {
         *tokens = burst.min(*tokens + (now - *at).as_secs_f64() * per_second);
         *at = now;
         if *tokens < 1.0 {
-            return Err(Refusal { misuse: true, ..Fault::Throttle.refusal(call) });
+            return Err(Refusal { misuse: true, ..throttled(call) });
         }
         *tokens -= 1.0;
         Ok(())
     }
 
-    pub fn fault(&self, call: &str, request: &str) -> Option<Fault> {
-        let applies = |rule: &&Rule| call.starts_with(&rule.calls) && request.contains(&rule.text);
-        self.rules.iter().rfind(applies).map(|rule| rule.fault)
+    pub fn fault(&mut self, call: &str, request: &str) -> Option<Fault> {
+        let at = self.rules.iter().rposition(|rule| call.starts_with(&rule.calls) && request.contains(&rule.text))?;
+        let fault = self.rules[at].fault;
+        if self.rules[at].once {
+            self.rules.remove(at);
+        }
+        Some(fault)
     }
 
     pub fn note(&mut self, call: &str, refusal: &Refusal) {
@@ -84,24 +97,53 @@ impl Gate {
 }
 
 impl Fault {
-    pub(super) fn refusal(self, call: &str) -> Refusal {
-        let [is_ec2, is_cloud_watch] = ["ec2:", "cloudwatch:"].map(|service| call.starts_with(service));
+    /// `None` if the call is answered, and [`Self::spoil`] applies.
+    pub(super) fn refusal(self, call: &str) -> Option<Refusal> {
         // AWS's own text names the action. This one does not, so a client's message must.
         let denied = "The caller is not authorized to perform this operation.";
-        match self {
+        Some(match self {
+            Self::NoMembers | Self::EmptyLists | Self::NoTags => return None,
             Self::Error | Self::Hang if call.starts_with("ecs:") => {
                 Refusal::new(500, "ServerException", "Server error")
             }
             Self::Error | Self::Hang => Refusal::new(500, "InternalFailure", "Server error"),
-            Self::Throttle if is_ec2 => Refusal::new(503, "RequestLimitExceeded", "Request limit exceeded."),
-            Self::Throttle if call.ends_with(":DiscoverInstances") => {
-                Refusal::new(400, "RequestLimitExceeded", "Rate exceeded")
-            }
-            Self::Throttle if is_cloud_watch => Refusal::new(400, "Throttling", "Rate exceeded"),
-            Self::Throttle => Refusal::new(400, "ThrottlingException", "Rate exceeded"),
-            Self::AccessDenied if is_ec2 => Refusal::new(403, "UnauthorizedOperation", denied),
-            Self::AccessDenied if is_cloud_watch => Refusal::new(403, "AccessDenied", denied),
+            Self::Throttle => throttled(call),
+            Self::AccessDenied if call.starts_with("ec2:") => Refusal::new(403, "UnauthorizedOperation", denied),
+            Self::AccessDenied if call.starts_with("cloudwatch:") => Refusal::new(403, "AccessDenied", denied),
             Self::AccessDenied => Refusal::new(400, "AccessDeniedException", denied),
+        })
+    }
+
+    /// Makes a true answer wrong.
+    pub(super) fn spoil(self, output: &mut Value) {
+        let Some(members) = output.as_object_mut() else { return };
+        match self {
+            Self::NoMembers => members.clear(),
+            Self::EmptyLists => {
+                for (name, member) in members {
+                    match name.as_str() {
+                        "nextToken" | "NextToken" => *member = Value::Null,
+                        "ServiceAttributes" => member["Attributes"] = Value::Null,
+                        _ if member.is_array() => *member = json!([]),
+                        _ => {}
+                    }
+                }
+            }
+            Self::NoTags => {
+                for service in members.get_mut("services").and_then(Value::as_array_mut).into_iter().flatten() {
+                    service["tags"] = Value::Null;
+                }
+            }
+            Self::Error | Self::Throttle | Self::AccessDenied | Self::Hang => {}
         }
+    }
+}
+
+fn throttled(call: &str) -> Refusal {
+    match call {
+        _ if call.starts_with("ec2:") => Refusal::new(503, "RequestLimitExceeded", "Request limit exceeded."),
+        _ if call.ends_with(":DiscoverInstances") => Refusal::new(400, "RequestLimitExceeded", "Rate exceeded"),
+        _ if call.starts_with("cloudwatch:") => Refusal::new(400, "Throttling", "Rate exceeded"),
+        _ => Refusal::new(400, "ThrottlingException", "Rate exceeded"),
     }
 }

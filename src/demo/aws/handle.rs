@@ -44,7 +44,12 @@ impl Aws {
 
     /// Fails only those whose request holds `text`, such as the batch with one task's id.
     pub fn fail_mentioning(&self, calls: &str, text: &str, fault: Fault) {
-        self.shared.gate.lock().rules.push(Rule { calls: calls.to_owned(), text: text.to_owned(), fault });
+        self.shared.gate.lock().rules.push(Rule { calls: calls.to_owned(), text: text.to_owned(), fault, once: false });
+    }
+
+    /// Fails only the next of those calls.
+    pub fn fail_once(&self, calls: &str, text: &str, fault: Fault) {
+        self.shared.gate.lock().rules.push(Rule { calls: calls.to_owned(), text: text.to_owned(), fault, once: true });
     }
 
     /// Ends every fault.

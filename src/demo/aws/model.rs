@@ -76,7 +76,7 @@ impl Account {
         self.clusters.values().flat_map(|cluster| cluster.tasks.values()).map(|record| &record.task)
     }
 
-    /// The tasks that share their host's address, and so stand for an EC2 instance.
+    /// The tasks that share their host's address, and so stand for a container instance.
     pub fn hosted_tasks(&self) -> impl Iterator<Item = &Task> {
         self.tasks().filter(|task| self.definitions[&task.definition].network != Network::Awsvpc)
     }
@@ -223,6 +223,8 @@ pub struct Task {
     pub ip: IpAddr,
     /// From 198.51.100.0/24. Only EC2 tells it, and nothing listens there.
     pub public_ip: Option<Ipv4Addr>,
+    /// Its host is no EC2 instance, but one of ECS Anywhere.
+    pub external: bool,
     /// In bridge mode, the host's port for each container port.
     pub host_ports: BTreeMap<u16, u16>,
     pub last_status: Status,
@@ -268,6 +270,7 @@ impl Task {
             definition: definition.to_owned(),
             ip,
             public_ip: None,
+            external: false,
             host_ports: BTreeMap::new(),
             last_status: Status::Running,
             desired_status: Status::Running,

@@ -11,6 +11,7 @@ use http::{HeaderMap, StatusCode};
 use serde_json::json;
 use tokio::net::TcpListener;
 
+use super::model::Account;
 use super::wire::{Answer, Input, Refusal, drop_nulls};
 use super::{Fault, Shared, cloud_map, cloud_watch, ec2, ecs, logs};
 
@@ -60,14 +61,16 @@ async fn answer(shared: &Shared, service: &str, action: &str, headers: &HeaderMa
     shared.gate.lock().admit(&call)?;
     check_signature(headers, if service == "cloudwatch" { "monitoring" } else { service })?;
     let fault = shared.gate.lock().fault(&call, body);
-    if let Some(fault) = fault {
-        while shared.gate.lock().fault(&call, body) == Some(Fault::Hang) {
+    if let Some(refusal) = fault.and_then(|fault| fault.refusal(&call)) {
+        while fault == Some(Fault::Hang) && shared.gate.lock().fault(&call, body) == Some(Fault::Hang) {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
-        return Err(fault.refusal(&call));
+        return Err(refusal);
     }
     let mut account = shared.account.lock();
     match service {
+        "ec2" if fault == Some(Fault::NoMembers) => return Ok("{}".to_owned()),
+        "ec2" if fault == Some(Fault::EmptyLists) => return ec2::answer(&Account::default(), action, body),
         "ec2" => return ec2::answer(&account, action, body),
         "cloudwatch" => return cloud_watch::answer(&mut account, action, body),
         _ => {}
@@ -81,6 +84,9 @@ async fn answer(shared: &Shared, service: &str, action: &str, headers: &HeaderMa
         "logs" => logs::answer(&account, action, &Input { body, invalid: "InvalidParameterException" }),
         _ => cloud_map::answer(&mut account, action, &Input { body, invalid: "InvalidInput" }),
     }?;
+    if let Some(fault) = fault {
+        fault.spoil(&mut output);
+    }
     drop_nulls(&mut output);
     Ok(output.to_string())
 }

@@ -75,7 +75,7 @@ pub(super) fn task(cluster: &str, id: &str, record: &TaskRecord, definition: &De
         "clusterArn": cluster_arn(cluster),
         "taskDefinitionArn": definition_arn(&task.definition),
         "containerInstanceArn": is_hosted.then(|| arn("ecs", &format!("container-instance/{cluster}/{}", task.host_id()))),
-        "launchType": if is_hosted { "EC2" } else { "FARGATE" },
+        "launchType": if task.external { "EXTERNAL" } else if is_hosted { "EC2" } else { "FARGATE" },
         "group": group,
         "version": record.version,
         "lastStatus": task.last_status.wire(),
