@@ -37,6 +37,13 @@ impl fmt::Display for Source {
     }
 }
 
+impl Source {
+    /// Reports the parts of its last answer that cannot be used, while the rest can.
+    pub(super) fn report_left_out(&self, causes: &[String]) {
+        problems::report(&format!("{self} left out"), causes.iter().map(|cause| Problem::new(self, cause)));
+    }
+}
+
 pub struct InventoryStore {
     state: Mutex<State>,
     /// Notified when the inventory or a source's status has changed.
@@ -66,6 +73,15 @@ struct SourceStatus {
     /// Its last round had no error.
     up_to_date: bool,
     refresh: Arc<Notify>,
+}
+
+impl State {
+    fn age(&self, status: &SourceStatus) -> Duration {
+        match status.complete {
+            Some(time) => time.elapsed(),
+            None => status.since.elapsed() + self.restored.unwrap_or_default(),
+        }
+    }
 }
 
 impl InventoryStore {
@@ -107,11 +123,19 @@ impl InventoryStore {
     /// For each source, the time since its last complete answer.
     pub fn ages(&self) -> Vec<(Source, Duration)> {
         let state = self.state.lock();
-        let age = |status: &SourceStatus| match status.complete {
-            Some(time) => time.elapsed(),
-            None => status.since.elapsed() + state.restored.unwrap_or_default(),
-        };
-        state.sources.iter().map(|(source, status)| (source.clone(), age(status))).collect()
+        state.sources.iter().map(|(source, status)| (source.clone(), state.age(status))).collect()
+    }
+
+    /// The age of the oldest part of the inventory. A name that resolves has none, since its TTL vouches for it.
+    pub fn inventory_age(&self) -> Duration {
+        let state = self.state.lock();
+        let known = &state.inventory;
+        let ageing = state.sources.iter().filter(|(source, status)| match source {
+            Source::Cluster(name) => known.clusters.contains_key(name),
+            Source::Namespace(name) => known.namespaces.contains_key(name),
+            Source::Name(server) => !status.up_to_date && known.names.contains_key(&server.to_string()),
+        });
+        ageing.map(|(_, status)| state.age(status)).max().unwrap_or_default()
     }
 
     /// Whether a source's last answer was complete, so that what it lacks does not exist.
@@ -183,6 +207,7 @@ impl InventoryStore {
         }
         for (source, _) in state.sources.extract_if(.., |source, _| !wanted.contains(source)) {
             problems::report(&source.to_string(), []);
+            source.report_left_out(&[]);
         }
         for source in wanted {
             let fresh = || SourceStatus {

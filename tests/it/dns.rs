@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::net::Ipv6Addr;
 
-use crate::support::{Backend, Dns, Driver, Load, Proxy, Setup, eventually};
+use crate::support::{Backend, Dns, Driver, Load, Proxy, Setup, eventually, own_ip};
 
 both_drivers!(
     a_refused_connect_asks_for_the_name_again,
@@ -49,6 +49,61 @@ async fn srv_records_give_hosts_and_ports() {
     let (dns, backends) = (Dns::start().await, [Backend::echo().await, Backend::echo().await]);
     dns.set_srv("app.test", 300, &backends.each_ref().map(|backend| backend.address));
     assert_eq!(reached(&Proxy::start(&by_name(&dns, "dns: app.test")).await).await, 2);
+}
+
+#[tokio::test]
+async fn names_with_underscores_capitals_or_a_final_dot_resolve() {
+    let dns = Dns::start().await;
+    let backend = Backend::echo().await;
+    let port = backend.address.port();
+    for name in ["my_app.ecs.local", "0f_1.my_app.ecs.local", "-odd--.ecs.local"] {
+        dns.set(name, 300, &[backend.address.ip()]);
+    }
+    for name in ["my_srv.ecs.local", "_http._tcp.my_app.ecs.local"] {
+        dns.set_srv_names(name, 300, &[("0F_1.my_app.ecs.local", port)]);
+    }
+    for source in [
+        format!("dns: my_app.ecs.local, port: {port}"),
+        format!("dns: My_App.ECS.local., port: {port}"),
+        format!("dns: -odd--.ecs.local, port: {port}"),
+        format!("servers: 'my_app.ecs.local:{port}'"),
+        format!("url: 'http://MY_APP.ecs.local.:{port}'"),
+        "dns: my_srv.ecs.local".to_owned(),
+        "dns: _http._tcp.My_App.ecs.local.".to_owned(),
+    ] {
+        let proxy = Proxy::start(&by_name(&dns, &source)).await;
+        assert_eq!(proxy.get("/").await.backend(), backend.address, "{source}");
+    }
+}
+
+#[tokio::test]
+async fn a_name_that_gives_no_backend_is_a_problem_that_says_why() {
+    let dns = Dns::start().await;
+    dns.set("plain.test", 300, &[own_ip().into()]);
+    dns.set_srv_names("dangling.test", 300, &[("gone.test", 80)]);
+    for (source, words) in [
+        ("dns: no_such.test, port: 80", "no_such.test does not resolve: it has no address"),
+        ("dns: plain.test", "no SRV record; check the name, or set `port`"),
+        ("dns: dangling.test", "its SRV target `gone.test.` has no address"),
+    ] {
+        let proxy = Setup::new(&by_name(&dns, source)).spawn().await;
+        eventually(words, async || proxy.routes().await["problems"].to_string().contains(words)).await;
+    }
+}
+
+#[tokio::test]
+async fn an_srv_target_without_an_address_is_a_problem_while_the_others_serve() {
+    let dns = Dns::start().await;
+    let backend = Backend::echo().await;
+    dns.set("here.test", 1, &[backend.address.ip()]);
+    dns.set_srv_names("app.test", 1, &[("here.test", backend.address.port()), ("gone.test", 80)]);
+    let proxy = Proxy::start(&by_name(&dns, "dns: app.test")).await;
+    let problems = async || proxy.routes().await["problems"].to_string();
+
+    assert_eq!(proxy.get("/").await.backend(), backend.address);
+    assert!(problems().await.contains("gone.test"));
+    dns.set_srv_names("app.test", 1, &[("here.test", backend.address.port())]);
+    eventually("the problem is gone", async || problems().await == "[]").await;
 }
 
 #[tokio::test]
