@@ -1,25 +1,22 @@
 //! Watches one ECS cluster.
 //!
 //! Tasks are listed for the whole cluster, which costs two calls for each 100 tasks however many
-//! services they belong to. Tags change rarely, so a quarter of the services is described each round.
+//! services they belong to.
 
 use std::collections::{BTreeSet, HashMap};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aws_sdk_ecs::types::{DesiredStatus, Failure, ServiceField, TaskField};
+use aws_sdk_ecs::types::{DesiredStatus, TaskField};
 
+use super::ecs_services::Services;
 use super::ecs_task::{DetailsCache, service};
-
+use super::round::{check_described, empty_answer};
 use super::store::put;
-use super::{
-    Cluster, Description, InventoryStore, PollTimer, Round, Source, Task, all_pages, family, list_tasks, millis,
-    own_tags, short_name,
-};
-use crate::aws::{self, Aws};
+use super::{Cluster, InventoryStore, PollTimer, Round, Source, Task, family, list_tasks, short_name};
+use crate::aws::Aws;
 
-const TAG_ROUNDS: usize = 4;
 /// ECS's description of a task is many times the size of what is kept of it.
 const HELD_AT_ONCE: usize = 500;
 /// How long an instance id that ECS does not know is left alone.
@@ -35,7 +32,7 @@ struct Watcher {
     store: Arc<InventoryStore>,
     name: String,
     cluster: Cluster,
-    described: HashMap<String, Instant>,
+    services: Services,
     unknown: HashMap<String, Instant>,
     found: HashMap<String, Instant>,
     details_cache: DetailsCache,
@@ -51,17 +48,17 @@ pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, name: String) {
         store: store.clone(),
         name,
         cluster,
-        described: Default::default(),
+        services: Default::default(),
         unknown: Default::default(),
         found: Default::default(),
         details_cache: Default::default(),
     };
     let mut timer = PollTimer::new();
     loop {
-        let mut round = Round::default();
-        watcher.tasks(&mut round).await;
-        if round.answered {
-            watcher.services(&mut round).await;
+        let mut round = watcher.round().await;
+        // A replica that starts on one wrong answer would pass its health check and serve nothing.
+        if !has_view && round.answered && (watcher.cluster.tasks.is_empty() || watcher.cluster.services.is_empty()) {
+            round = watcher.round().await;
         }
         has_view |= round.answered;
         store.publish(&source, round.answered, round.error(), |inventory| {
@@ -86,21 +83,52 @@ pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, name: String) {
 }
 
 impl Watcher {
+    async fn round(&mut self) -> Round {
+        let mut round = Round::default();
+        self.tasks(&mut round).await;
+        if round.answered {
+            self.services.update(&self.aws, &self.name, &mut self.cluster.services, &mut round).await;
+        }
+        round
+    }
+
     async fn tasks(&mut self, round: &mut Round) {
         let listed = round.check(list_tasks(&self.aws, &self.name, &DesiredStatus::Running).await);
         self.cluster.fresh = listed.is_some();
         round.answered = listed.is_some();
         let Some(mut asked) = listed else { return };
         let ids: BTreeSet<_> = asked.iter().map(|arn| short_name(arn).to_owned()).collect();
-        let gone: BTreeSet<_> =
-            self.cluster.tasks.extract_if(.., |id, _| !ids.contains(id)).map(|(id, _)| id).collect();
+        let gone: BTreeSet<_> = self.cluster.tasks.keys().filter(|id| !ids.contains(*id)).cloned().collect();
         self.found.retain(|id, time| !ids.contains(id) && time.elapsed() < LIST_LAG);
-        let mut unlisted = self.registered_but_unlisted(&ids);
-        unlisted.extend(self.found.keys().cloned());
+        let doubted = self.drop_unlisted(&ids);
+        let registered = self.registered_but_unlisted(&ids);
+        let mut unlisted = registered.clone();
+        unlisted.extend(self.found.keys().chain(&doubted).cloned());
         asked.extend(unlisted.iter().cloned());
         for id in self.describe(&asked, round).await.into_iter().filter(|id| unlisted.contains(id)) {
-            if gone.contains(&id) { self.store.stop(&id) } else { _ = self.unknown.insert(id, Instant::now()) }
+            self.cluster.tasks.remove(&id);
+            if gone.contains(&id) && registered.contains(&id) {
+                self.store.stop(&id);
+            } else {
+                self.unknown.insert(id, Instant::now());
+            }
         }
+        let has_stayed = |id: &String| self.cluster.tasks.contains_key(id) && !self.found.contains_key(id);
+        if ids.is_empty() && doubted.iter().any(has_stayed) {
+            self.cluster.fresh = false;
+            round.errors.push(empty_answer("ecs:ListTasks"));
+        }
+    }
+
+    /// Drops the unlisted tasks of services that still have a listed one, as in a deployment. The other unlisted
+    /// tasks are returned: they stay until their descriptions confirm the loss.
+    fn drop_unlisted(&mut self, listed: &BTreeSet<String>) -> Vec<String> {
+        let tasks = &mut self.cluster.tasks;
+        let remaining = tasks.values().filter(|task| listed.contains(&task.id));
+        let served: BTreeSet<_> = remaining.filter_map(|task| task.service_id.clone()).collect();
+        let has_sibling = |task: &Task| task.service_id.as_ref().is_some_and(|service| served.contains(service));
+        tasks.retain(|id, task| listed.contains(id) || !has_sibling(task));
+        tasks.keys().filter(|id| !listed.contains(*id)).cloned().collect()
     }
 
     /// Describes the tasks that requests are waiting for.
@@ -142,7 +170,8 @@ impl Watcher {
             });
             match round.check(answer.await) {
                 Some(answer) => {
-                    unknown.extend(missing("ecs:DescribeTasks", answer.failures(), round).map(str::to_owned));
+                    let missing = check_described("ecs:DescribeTasks", answer.tasks().len(), answer.failures(), round);
+                    unknown.extend(missing.into_iter().map(str::to_owned));
                     described.extend(answer.tasks.unwrap_or_default());
                 }
                 None if round.throttled() => break,
@@ -156,19 +185,25 @@ impl Watcher {
                 matches!(task.last_status(), Some("DEACTIVATING" | "STOPPING" | "DEPROVISIONING" | "STOPPED"));
             let stopped = leaving || task.desired_status() == Some("STOPPED");
             if stopped {
-                self.cluster.tasks.remove(id);
                 self.store.stop(id);
             }
-            !stopped
-                && (service(task).is_some()
-                    || membership(task).is_some()
-                    || task.task_definition_arn().is_some_and(|arn| families.contains(family(arn))))
+            let is_wanted = service(task).is_some()
+                || membership(task).is_some()
+                || task.task_definition_arn().is_some_and(|arn| families.contains(family(arn)));
+            if stopped || !is_wanted {
+                self.cluster.tasks.remove(id);
+            }
+            is_wanted && !stopped
         });
         self.details_cache.fetch_missing(&self.aws, &self.name, &described, round).await;
         for description in &described {
-            if let Some(task) = self.details_cache.task(short_name(&self.name), description) {
-                self.cluster.tasks.insert(task.id.clone(), Task { membership: membership(description), ..task });
+            let Some(mut task) = self.details_cache.task(short_name(&self.name), description) else { continue };
+            // A task never moves, so an answer without its address takes nothing away.
+            if let (None, Some(known)) = (task.ip, self.cluster.tasks.get(&task.id).and_then(|known| known.ip)) {
+                task.ip = Some(known);
+                task.no_address = None;
             }
+            self.cluster.tasks.insert(task.id.clone(), Task { membership: membership(description), ..task });
         }
         unknown
     }
@@ -190,58 +225,4 @@ impl Watcher {
             .cloned()
             .collect()
     }
-
-    async fn services(&mut self, round: &mut Round) {
-        let aws = &self.aws;
-        let name = &self.name;
-        let listed = all_pages("ecs:ListServices", |token| async move {
-            let page = aws.call("ecs:ListServices", |aws| {
-                aws.ecs.list_services().cluster(name).max_results(100).set_next_token(token).send()
-            });
-            page.await.map(|page| (page.service_arns.unwrap_or_default(), page.next_token))
-        });
-        let Some(listed) = round.check(listed.await) else { return };
-        let names: BTreeSet<_> = listed.iter().map(|arn| short_name(arn).to_owned()).collect();
-        self.cluster.services.retain(|name, _| names.contains(name));
-        self.described.retain(|name, _| names.contains(name));
-
-        let mut due: Vec<_> = names.into_iter().collect();
-        due.sort_by_key(|name| self.described.get(name).copied());
-        let new = due.len() - self.described.len();
-        due.truncate((new + self.described.len().div_ceil(TAG_ROUNDS)).next_multiple_of(10));
-        for batch in due.chunks(10) {
-            let answer = aws.call("ecs:DescribeServices", |aws| {
-                let request = aws.ecs.describe_services().cluster(name).include(ServiceField::Tags);
-                request.set_services(Some(batch.to_vec())).send()
-            });
-            let Some(answer) = round.check(answer.await) else { if round.throttled() { break } else { continue } };
-            // A listed service that is missing is too new or just gone; the next list tells which.
-            missing("ecs:DescribeServices", answer.failures(), round).for_each(drop);
-            for service in answer.services() {
-                let Some(name) = service.service_name().filter(|name| batch.iter().any(|asked| asked == name)) else {
-                    continue;
-                };
-                let tags =
-                    own_tags(service.tags().iter().filter_map(|tag| Some((tag.key()?, tag.value().unwrap_or("")))));
-                self.cluster
-                    .services
-                    .insert(name.to_owned(), Description { tags, created: millis(service.created_at()) });
-                self.described.insert(name.to_owned(), Instant::now());
-            }
-        }
-    }
-}
-
-/// The ids that ECS does not know. Any other failure inside an answer is an error of the round.
-fn missing<'a>(
-    action: &'static str,
-    failures: &'a [Failure],
-    round: &mut Round,
-) -> impl Iterator<Item = &'a str> + use<'a> {
-    let is_missing = |failure: &&Failure| failure.reason() == Some("MISSING");
-    if let Some(failure) = failures.iter().find(|failure| !is_missing(failure)) {
-        let detail = format!("{}: {}", failure.arn().unwrap_or_default(), failure.reason().unwrap_or_default());
-        round.errors.push(aws::Error::new(action, aws::Kind::Other, detail));
-    }
-    failures.iter().filter(is_missing).filter_map(|failure| failure.arn().map(short_name))
 }

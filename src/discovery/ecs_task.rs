@@ -1,23 +1,20 @@
 //! From ECS's description of a task to its address, ports and health.
 
-use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
 
 use aws_sdk_ecs::types::{self as sdk, HealthStatus, NetworkMode, TransportProtocol};
 
+use super::cache::Cache;
+use super::hosts::Hosts;
+use super::round::required;
 use super::{Mapping, Round, ServiceId, Status, Task, short_name};
 use crate::aws::Aws;
-
-/// A cached entry that no task uses goes after this long, or soon past the count.
-const UNUSED_FOR: Duration = Duration::from_secs(3600);
-const MAX_UNUSED: usize = 1000;
 
 /// What cannot change, so is asked for once: task definitions and the addresses of container instances.
 #[derive(Default)]
 pub struct DetailsCache {
     definitions: Cache<Definition>,
-    hosts: Cache<IpAddr>,
+    hosts: Hosts,
 }
 
 struct Definition {
@@ -30,47 +27,30 @@ impl DetailsCache {
     /// Fetches what `tasks` need and the caches lack.
     pub async fn fetch_missing(&mut self, aws: &Aws, cluster: &str, tasks: &[sdk::Task], round: &mut Round) {
         for arn in self.definitions.lacking(tasks.iter().filter_map(sdk::Task::task_definition_arn)) {
-            let answer = aws.call("ecs:DescribeTaskDefinition", |aws| {
-                aws.ecs.describe_task_definition().task_definition(arn).send()
-            });
-            match round.check(answer.await) {
-                Some(answer) => {
-                    answer.task_definition().into_iter().for_each(|it| self.definitions.add(arn, definition(it)))
-                }
+            const ACTION: &str = "ecs:DescribeTaskDefinition";
+            let answer = aws.call(ACTION, |aws| aws.ecs.describe_task_definition().task_definition(arn).send()).await;
+            match round.check(answer.and_then(|answer| required(ACTION, answer.task_definition))) {
+                Some(described) => self.definitions.add(arn, definition(&described)),
                 None if round.throttled() => break,
                 None => {}
             }
         }
         let on_hosts =
             tasks.iter().filter(|task| self.definition(task).is_some_and(|it| it.mode != NetworkMode::Awsvpc));
-        let on_hosts: Vec<_> = on_hosts.filter_map(sdk::Task::container_instance_arn).collect();
-        for batch in self.hosts.lacking(on_hosts.into_iter()).chunks(100) {
-            let answer = aws.call("ecs:DescribeContainerInstances", |aws| {
-                let arns = batch.iter().map(|arn| (*arn).to_owned()).collect();
-                aws.ecs.describe_container_instances().cluster(cluster).set_container_instances(Some(arns)).send()
-            });
-            let Some(answer) = round.check(answer.await) else { break };
-            let hosts = answer.container_instances().iter();
-            let hosts = hosts.filter_map(|host| Some((host.container_instance_arn()?, host.ec2_instance_id()?)));
-            let (arns, ids): (Vec<_>, Vec<_>) = hosts.unzip();
-            if ids.is_empty() {
-                continue;
-            }
-            let Some(addresses) = round.check(aws.instance_addresses(&ids).await) else { break };
-            for (arn, id) in arns.into_iter().zip(ids) {
-                addresses.get(id).into_iter().for_each(|address| self.hosts.add(arn, *address));
-            }
-        }
+        let arns = on_hosts.filter_map(sdk::Task::container_instance_arn).collect();
+        self.hosts.fetch_missing(aws, cluster, arns, round).await;
     }
 
     /// `None` while a lookup is missing: what was known of the task then stays.
     pub fn task(&self, cluster: &str, task: &sdk::Task) -> Option<Task> {
         let definition = self.definition(task)?;
         let running = task.last_status() == Some("RUNNING") && task.desired_status() == Some("RUNNING");
-        let ip = match definition.mode {
-            NetworkMode::Awsvpc => own_address(task),
-            _ if running => Some(*self.hosts.get(task.container_instance_arn()?)?),
-            _ => None,
+        let address = match (&definition.mode, task.container_instance_arn()) {
+            (NetworkMode::Awsvpc, _) => own_address(task).map(Ok),
+            _ if !running => None,
+            (NetworkMode::None, _) => Some(Err("its network mode is `none`; use awsvpc, bridge or host".to_owned())),
+            (_, Some(host)) => Some(self.hosts.address(host)?),
+            (_, None) => Some(Err("ECS does not say on which host it runs".to_owned())),
         };
         let bridged = !matches!(definition.mode, NetworkMode::Awsvpc | NetworkMode::Host);
         let status = match task.health_status() {
@@ -87,7 +67,8 @@ impl DetailsCache {
             interface: details(task)
                 .find(|detail| detail.name() == Some("networkInterfaceId"))
                 .and_then(|it| it.value.clone()),
-            ip,
+            ip: address.clone().and_then(Result::ok),
+            no_address: address.and_then(Result::err),
             port: None,
             mappings: if bridged { bindings(task) } else { definition.mappings.clone() },
             bridged,
@@ -155,36 +136,4 @@ pub fn own_address(task: &sdk::Task) -> Option<IpAddr> {
         .chain(details.map(sdk::KeyValuePair::value))
         .filter_map(|address| address?.parse().ok())
         .min_by_key(IpAddr::is_ipv6)
-}
-
-/// Values with the time of their last use.
-struct Cache<T>(HashMap<String, (T, Instant)>);
-
-impl<T> Default for Cache<T> {
-    fn default() -> Self {
-        Self(HashMap::new())
-    }
-}
-
-impl<T> Cache<T> {
-    /// Marks `keys` as in use, evicts others, and returns those that are not cached.
-    fn lacking<'a>(&mut self, keys: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
-        let keys: BTreeSet<_> = keys.collect();
-        // One that was in use lately may only be missing from this group of tasks.
-        let keep = if self.0.len() > keys.len() + MAX_UNUSED { UNUSED_FOR / 6 } else { UNUSED_FOR };
-        self.0.retain(|key, (_, used)| {
-            let in_use = keys.contains(key.as_str());
-            *used = if in_use { Instant::now() } else { *used };
-            used.elapsed() < keep
-        });
-        keys.into_iter().filter(|key| !self.0.contains_key(*key)).collect()
-    }
-
-    fn add(&mut self, key: &str, value: T) {
-        self.0.insert(key.to_owned(), (value, Instant::now()));
-    }
-
-    fn get(&self, key: &str) -> Option<&T> {
-        self.0.get(key).map(|(value, _)| value)
-    }
 }

@@ -69,6 +69,9 @@ pub struct Task {
     #[serde(rename = "link")]
     pub service_id: Option<ServiceId>,
     pub ip: Option<IpAddr>,
+    /// Why it has no `ip`, and the fix.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub no_address: Option<String>,
     /// The port that Cloud Map lists.
     pub port: Option<u16>,
     pub mappings: Vec<Mapping>,
@@ -146,7 +149,10 @@ pub(super) fn family(definition: &str) -> &str {
 impl Task {
     /// Where to reach the task, given the port and container that its service asks for.
     pub fn address(&self, port: Option<u16>, container: Option<&str>) -> Result<SocketAddr, String> {
-        let ip = self.ip.ok_or("a task has no IP address")?;
+        let Some(ip) = self.ip else {
+            let cause = self.no_address.as_deref().unwrap_or("it has no IP address");
+            return Err(format!("task {} is left out: {cause}", self.id));
+        };
         let mappings = || self.mappings.iter().filter(|mapping| container.is_none_or(|name| name == mapping.container));
         if let Some(name) = container
             && !self.mappings.is_empty()

@@ -1,18 +1,23 @@
 //! Cloud Map, ECS, DNS and events into one inventory of services and tasks.
 //!
 //! Each source has its own loop, so a slow one holds up no other. A failed, throttled or partial
-//! answer removes nothing: only a complete answer does, or a task's own stop.
+//! answer removes nothing: only a complete answer does, or a task's own stop. Where an answer
+//! would leave a service with no route or no backend, a second answer must agree.
 
 mod address_filter;
+mod cache;
 mod catalog;
 mod cloud_map;
+mod cloud_map_instance;
 mod dns;
+mod doubts;
 mod ecs;
+mod ecs_services;
 mod ecs_task;
 mod events;
+mod hosts;
 mod inventory;
 mod lookups;
-
 mod round;
 pub mod snapshot;
 mod store;

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use aws_sdk_ecs::types::DesiredStatus;
+use aws_sdk_ecs::types::{DesiredStatus, Failure};
 use tokio::time::Instant;
 
-use super::{InventoryStore, Source};
+use super::{InventoryStore, Source, short_name};
 use crate::aws::{self, Aws};
 
 /// The errors of one round of calls to a source.
@@ -14,6 +14,8 @@ pub struct Round {
     pub errors: Vec<aws::Error>,
     /// Something came back that is worth publishing.
     pub answered: bool,
+    /// An answer showed a loss that the next round must confirm.
+    pub has_doubts: bool,
 }
 
 impl Round {
@@ -51,6 +53,8 @@ impl PollTimer {
         // Jitter only shortens a wait, so that "within two intervals" holds.
         let jitter = 1.0 - fastrand::f64() / 10.0;
         if self.failures == 0 {
+            // A loss that needs a second round must show within two intervals too.
+            let interval = if round.has_doubts { interval / 2 } else { interval };
             tokio::time::sleep_until(self.started + interval.min(Duration::from_secs(1)).mul_f64(jitter)).await;
             _ = tokio::time::timeout_at(self.started + interval.mul_f64(jitter), store.refresh_requested(source)).await;
         } else {
@@ -69,9 +73,38 @@ pub async fn list_tasks(aws: &Aws, cluster: &str, desired: &DesiredStatus) -> Re
             let request = aws.ecs.list_tasks().cluster(cluster).desired_status(desired.clone());
             request.max_results(100).set_next_token(token).send()
         });
-        page.await.map(|page| (page.task_arns.unwrap_or_default(), page.next_token))
+        let page = page.await?;
+        Ok((required("ecs:ListTasks", page.task_arns)?, page.next_token))
     };
     all_pages("ecs:ListTasks", page).await
+}
+
+/// AWS sends a list even if it is empty. So an answer without it, such as `{}`, says nothing.
+pub fn required<T>(action: &'static str, member: Option<T>) -> Result<T, aws::Error> {
+    member.ok_or_else(|| empty_answer(action))
+}
+
+pub fn empty_answer(action: &'static str) -> aws::Error {
+    aws::Error::new(action, aws::Kind::Other, "the answer is empty, so what was known stays")
+}
+
+/// The ids that a Describe call of ECS does not know. Any other failure inside its answer is an error of the round,
+/// and so is an answer that has neither `described` items nor failures.
+pub fn check_described<'a>(
+    action: &'static str,
+    described: usize,
+    failures: &'a [Failure],
+    round: &mut Round,
+) -> Vec<&'a str> {
+    if described == 0 && failures.is_empty() {
+        round.errors.push(empty_answer(action));
+    }
+    let is_missing = |failure: &&Failure| failure.reason() == Some("MISSING");
+    if let Some(failure) = failures.iter().find(|failure| !is_missing(failure)) {
+        let detail = format!("{}: {}", failure.arn().unwrap_or_default(), failure.reason().unwrap_or_default());
+        round.errors.push(aws::Error::new(action, aws::Kind::Other, detail));
+    }
+    failures.iter().filter(is_missing).filter_map(|failure| failure.arn().map(short_name)).collect()
 }
 
 /// Follows `next_token` to the end. A page may be empty and still have one.

@@ -2,9 +2,9 @@
 
 use std::net::Ipv6Addr;
 
-use berthgate::demo::aws::{Fault, Health, Instance, Status};
+use berthgate::demo::aws::{Container, Definition, Fault, Health, Instance, Network, Status};
 
-use super::cloud::{BOTH, CLOUD_MAP, CLUSTER, Cloud, NAMESPACE, Running};
+use super::cloud::{BOTH, CLOUD_MAP, CLUSTER, Cloud, NAMESPACE, PORT, Running};
 use super::view::addresses;
 use crate::support::{Backend, Setup, eventually, noise, request};
 
@@ -24,7 +24,7 @@ fn instance(machine: &Running) -> Instance {
 async fn instances_lead_to_the_tags_of_their_ecs_service() {
     let cloud = Cloud::new().await;
     cloud.service("web");
-    // Service Connect names the Cloud Map service after a port, not after the ECS service.
+    // The Cloud Map service need not be named after the ECS service.
     cloud.put_registry(NAMESPACE, "http", &[]);
     let task = cloud.task("web").await;
     cloud.enrol("http", &task);
@@ -36,6 +36,45 @@ async fn instances_lead_to_the_tags_of_their_ecs_service() {
     assert_eq!(proxy.status_of("other.test").await, 404, "the cluster itself is not watched");
     cloud.put_service(CLUSTER, "web", &[("host-header", "renamed.test")]);
     cloud.within(6, "http", "the tag shows", async || proxy.serves("renamed.test", &[&task]).await).await;
+}
+
+#[tokio::test]
+async fn a_service_connect_service_is_routed_with_only_its_namespace_watched() {
+    let cloud = Cloud::new().await;
+    let old = cloud.tagged("web", &[("host-header", "web.test")]).await;
+    let new = cloud.task("web").await;
+    // Service Connect names the Cloud Map service after a port.
+    cloud.put_registry(NAMESPACE, "http", &[]);
+    for task in [&old, &new] {
+        cloud.register(NAMESPACE, "http", cloud.service_connect_instance_of(&task.id, PORT));
+    }
+    let proxy = cloud.start(CLOUD_MAP).await;
+
+    assert!(proxy.serves("web.test", &[&old, &new]).await);
+    let routes = proxy.routes().await;
+    assert_eq!(routes["routes"][0]["name"], "ecs:prod/web");
+    assert_eq!(routes["upstreams"][0]["backends"][0]["zone"], "eu-west-1a");
+    assert_eq!(proxy.problems().await, [""; 0]);
+    cloud.stop_task(&old.id);
+    proxy.wait_to_serve("web.test", &[&new]).await;
+}
+
+#[tokio::test]
+async fn a_service_connect_service_with_two_ports_is_reported_until_a_tag_chooses() {
+    let cloud = Cloud::new().await;
+    cloud.service("web");
+    let containers = vec![Container::new("app", &[PORT, PORT + 1])];
+    let definition = cloud.define(Definition { containers, ..Definition::new("pair", Network::Awsvpc, PORT) });
+    let task = cloud.task_with("web", |task| task.definition = definition).await;
+    for (name, port) in [("grpc", PORT + 1), ("http", PORT)] {
+        cloud.put_registry(NAMESPACE, name, &[]);
+        cloud.register(NAMESPACE, name, cloud.service_connect_instance_of(&task.id, port));
+    }
+    let proxy = cloud.start(CLOUD_MAP).await;
+
+    proxy.wait_for_problem(&["ecs:prod/web", "several ports"]).await;
+    cloud.put_service(CLUSTER, "web", &[("host-header", "web.test"), ("port", &PORT.to_string())]);
+    proxy.wait_to_serve("web.test", &[&task]).await;
 }
 
 #[tokio::test]

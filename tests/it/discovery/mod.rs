@@ -8,6 +8,8 @@ mod ecs;
 mod emulated;
 mod events;
 mod iam;
+mod left_out;
+mod losses;
 pub mod moto;
 mod outages;
 pub mod records;
