@@ -10,6 +10,7 @@ use tokio::sync::watch;
 
 use super::background::BackgroundJobs;
 use super::config_source::Loaded;
+use crate::auth::Logins;
 use crate::aws::Aws;
 use crate::config::tags::Tags;
 use crate::config::{Config, Secret};
@@ -30,6 +31,8 @@ pub struct Control {
     shared: &'static SharedState,
     aws: Arc<Aws>,
     pub config: Arc<Config>,
+    /// Those of `config`. They go into service with the table.
+    logins: Arc<Logins>,
     pub discovery: Discovery,
     filter: AddressFilter,
     context: Context,
@@ -69,6 +72,7 @@ impl Control {
         let mut control = Self {
             shared,
             config: Arc::new(config.clone()),
+            logins: Arc::default(),
             background: BackgroundJobs::new(shared, aws.clone(), inventory_store.clone(), filter.clone(), config),
             discovery: Discovery::new(aws.clone(), inventory_store),
             aws,
@@ -100,7 +104,7 @@ impl Control {
             let old = std::mem::replace(&mut self.events, config.discovery.events.clone().map(start));
             old.map(|old| tokio::spawn(old.stop()));
         }
-        self.shared.logins.store(Arc::new(self.shared.logins.load().next(&config, &self.aws)));
+        self.logins = Arc::new(self.logins.next(&config, &self.aws));
         problems::forget(|owner| {
             owner
                 .strip_prefix("auth.")
@@ -126,7 +130,9 @@ impl Control {
             restored: &self.restored,
             extensions: &self.background.extensions(&self.config, &inventory),
         };
-        let table = Arc::new(old.next(&inputs));
+        let mut table = old.next(&inputs);
+        table.logins = self.logins.clone();
+        let table = Arc::new(table);
         table.activate(&BackgroundJobs::start_timeouts(&table));
         self.shared.table.store(table.clone());
         old.hand_over(&table);

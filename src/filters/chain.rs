@@ -39,7 +39,7 @@ pub fn decide(
     if settled.is_none() {
         callback::check(exchange, &table)?;
     }
-    login::answer_own_path(exchange, request, route.and_then(|it| it.spec().login()), &mut settled)?;
+    login::answer_own_path(exchange, &table.logins, request, route.and_then(|it| it.spec().login()), &mut settled)?;
 
     let route = route.ok_or(Cause::NoRoute)?;
     let chosen = choose_target(route, request, peer);
@@ -49,7 +49,7 @@ pub fn decide(
     json_api::check_body(exchange, route, request)?;
     signed_cookie::check(exchange, route, request, peer)?;
     let lookalikes = lookalike::find(&table, route, &exchange.request.host, &resolved, request)?;
-    guards::check(exchange, target, &lookalikes, request, settled)?;
+    guards::check(exchange, &table.logins, target, &lookalikes, request, settled)?;
     respond::answer(exchange, &target.rules)?;
     prepare_forwarding(exchange, target, request)
 }

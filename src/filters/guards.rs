@@ -5,12 +5,14 @@ use std::sync::Arc;
 use super::exchange::{Exchange, Matched};
 use super::stop::{Settled, Stop};
 use super::{access, json_api, login, max_body, methods, rate_limit, respond};
+use crate::auth::Logins;
 use crate::config;
 use crate::http::Request;
 use crate::router::{Route, Target};
 
 pub fn check(
     exchange: &mut Exchange,
+    logins: &Logins,
     own: &Target,
     lookalikes: &[Arc<Route>],
     request: &Request<'_>,
@@ -35,8 +37,8 @@ pub fn check(
     }
     exchange.forwarding.max_body = all_rules().filter_map(|rules| rules.max_body).map(|size| size.0).min();
     max_body::check_announced(exchange, request.body)?;
-    let logins = all_rules().filter_map(config::Route::login);
-    login::check(exchange, logins, request, settled).map_err(|stop| json_api::reword(exchange, stop))?;
+    let names = all_rules().filter_map(config::Route::login);
+    login::check(exchange, logins, names, request, settled).map_err(|stop| json_api::reword(exchange, stop))?;
     if !own.rules.refuses_all()
         && let Some(rules) = hand_over(exchange, lookalikes, config::Route::refuses_all)
     {

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use super::exchange::{Admitted, Exchange};
 use super::reply::Reply;
 use super::stop::{Pending, Settled, Stop};
-use crate::auth::{Answer, Login, Verdict};
+use crate::auth::{Answer, Login, Logins, Verdict};
 use crate::http::{Cause, Request};
 
 /// The callback, the logout and the public keys. `login` is that of the route which would take the request.
 pub fn answer_own_path(
     exchange: &mut Exchange,
+    logins: &Logins,
     request: &Request<'_>,
     login: Option<&str>,
     settled: &mut Option<Settled>,
@@ -22,29 +23,30 @@ pub fn answer_own_path(
     if let Some(Settled { login, verdict }) = settled.take_if(|it| matches!(it.verdict, Verdict::Answer(_))) {
         return follow(exchange, login, verdict);
     }
-    match exchange.shared.logins.load().own_path(&exchange.auth_request(request), login) {
+    match logins.own_path(&exchange.auth_request(request), login) {
         Some((login, verdict)) => follow(exchange, login, verdict),
         None => Ok(()),
     }
 }
 
-/// `logins` are the route's own and then those of its lookalikes. A request can pass only one.
+/// `names` are the route's own login and then those of its lookalikes. A request can pass only one.
 pub fn check<'a>(
     exchange: &mut Exchange,
-    mut logins: impl Iterator<Item = &'a str>,
+    logins: &Logins,
+    mut names: impl Iterator<Item = &'a str>,
     request: &Request<'_>,
     settled: Option<Settled>,
 ) -> Result<(), Stop> {
-    let Some(name) = logins.next() else { return Ok(()) };
+    let Some(name) = names.next() else { return Ok(()) };
     // A login that does not exist lets nobody in.
-    let login = exchange.shared.logins.load().get(name).cloned();
+    let login = logins.get(name).cloned();
     let login = login.ok_or(Cause::Denied("this route's login is not set up"))?;
     let verdict = match settled {
         Some(settled) if Arc::ptr_eq(&settled.login, &login) => settled.verdict,
         _ => login.authenticate(&exchange.auth_request(request)),
     };
     follow(exchange, login, verdict)?;
-    if logins.any(|other| other != name) {
+    if names.any(|other| other != name) {
         return Err(Cause::Malformed("the path can be read as under another login").into());
     }
     Ok(())

@@ -7,7 +7,6 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use tokio::sync::{Notify, watch};
 
-use crate::auth::Logins;
 use crate::certs::CertStore;
 use crate::discovery::TaskLookups;
 use crate::router::Table;
@@ -24,7 +23,6 @@ pub enum Phase {
 
 pub struct SharedState {
     pub table: ArcSwap<Table>,
-    pub logins: ArcSwap<Logins>,
     pub certificates: CertStore,
     pub task_lookups: TaskLookups,
     pub started: Instant,
@@ -50,7 +48,6 @@ impl Default for SharedState {
     fn default() -> Self {
         Self {
             table: ArcSwap::default(),
-            logins: ArcSwap::default(),
             certificates: CertStore::default(),
             task_lookups: TaskLookups::default(),
             started: Instant::now(),

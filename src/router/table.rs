@@ -11,6 +11,7 @@ use super::lookalikes::Lookalikes;
 use super::rate_limiter::RateLimiter;
 use super::regex_list::{CompiledSets, Compiler};
 use super::route::Route;
+use crate::auth::Logins;
 use crate::config::Config;
 use crate::config::tags::Tags;
 use crate::http::path;
@@ -20,6 +21,8 @@ use crate::upstream::Pool;
 #[derive(Default)]
 pub struct Table {
     pub config: Arc<Config>,
+    /// The logins that the routes name. They are here so that both change in one step.
+    pub logins: Arc<Logins>,
     /// Those of `task_hosts` and of controllers, the file's in their order, then the tagged ones from the oldest service on.
     pub routes: Vec<Arc<Route>>,
     pub pools: BTreeMap<String, Arc<Pool>>,

@@ -1,6 +1,6 @@
 //! A changed file takes effect without a dropped connection.
 
-use crate::support::{Backend, Driver, Load, Proxy, Setup, WebSocket, eventually, one_route};
+use crate::support::{Backend, Driver, Load, Proxy, Setup, WebSocket, eventually, in_time, one_route, request};
 
 both_drivers!(a_removed_backend_finishes_what_it_has, two_hundred_reloads_drop_no_request_and_no_websocket,);
 
@@ -43,6 +43,35 @@ async fn a_faulty_or_missing_file_keeps_the_last_good_one() {
     proxy.signal("HUP").await;
     eventually("the missing file is a problem", async || problems().await == 1.0).await;
     assert_eq!(proxy.get("/").await.text(), "better");
+}
+
+#[tokio::test]
+async fn a_login_that_a_reload_renames_refuses_nobody() {
+    // The other routes make each table take a while to build.
+    let others: String = (0..1000).map(|n| format!("  - {{host: other-{n}.test, respond: {{body: x}}}}\n")).collect();
+    let file = |n: u32| {
+        format!(
+            "auth: {{staff{n}: {{token: {{header: X-Key, value: open-sesame}}}}}}\n\
+             routes:\n  - {{host: app.test, auth: staff{n}, respond: {{body: v{n}}}}}\n{others}"
+        )
+    };
+    let proxy = Proxy::start(&file(0)).await;
+    let mut client = proxy.connect().await;
+    for n in 1..=5 {
+        proxy.rewrite(&file(n));
+        proxy.signal("HUP").await;
+        let until_new = async {
+            loop {
+                let response = client.exchange(request("GET /", &["X-Key: open-sesame"], b"")).await;
+                assert_eq!(response.status(), 200, "during reload {n}");
+                if response.text() == format!("v{n}") {
+                    break;
+                }
+            }
+        };
+        in_time("the new file", until_new).await;
+    }
+    assert_eq!(proxy.get("/").await.status(), 401);
 }
 
 async fn a_removed_backend_finishes_what_it_has(driver: Driver) {
