@@ -17,7 +17,10 @@ use aws_smithy_http_client::{Builder, Connector};
 use aws_types::service_config::ServiceConfigKey;
 use tokio::sync::{Mutex, OnceCell};
 
+use super::settings::{OffThread, off_thread};
 use super::{Error, Kind, pace};
+use crate::config::{CaFile, text};
+use crate::net::files;
 use crate::telemetry::metrics::AWS_CALLS;
 
 pub(super) const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -64,10 +67,13 @@ impl Aws {
         let mut trust = TrustStore::default();
         if let Some(path) = std::env::var_os("AWS_CA_BUNDLE").filter(|path| !path.is_empty() && self.stand_in.is_none())
         {
-            // Parsed here first, because the SDK panics on a broken bundle.
+            let bundle = files::unblock(move || {
+                // Parsed here first, because the SDK panics on a broken bundle.
+                path.to_string_lossy().parse::<CaFile>().map_err(std::io::Error::other)?;
+                text::read(path)
+            });
             let faulty = |cause| Error::new(action, Kind::Other, format!("AWS_CA_BUNDLE: {cause}"));
-            path.to_string_lossy().parse::<crate::config::CaFile>().map_err(faulty)?;
-            trust.add_pem_certificate(std::fs::read(path).map_err(|error| faulty(error.to_string()))?);
+            trust.add_pem_certificate(bundle.await.map_err(faulty)?);
         }
         let context = TlsContext::builder().with_trust_store(trust).build();
         let context = context.map_err(|error| Error::new(action, Kind::Other, error))?;
@@ -89,7 +95,13 @@ impl Aws {
                 .build(),
             None => {
                 let loader = aws_config::defaults(BehaviorVersion::latest()).http_client(shared);
-                loader.retry_config(retries).timeout_config(timeouts.build()).load().await
+                let loaded = off_thread(loader.retry_config(retries).timeout_config(timeouts.build()).load()).await;
+                let unreadable = |cause| format!("cannot read the AWS config and credentials files: {cause}");
+                let config = loaded.map_err(|cause| Error::new(action, Kind::Other, unreadable(cause)))?;
+                let provider = config.credentials_provider().map(OffThread).map(SharedCredentialsProvider::new);
+                let mut config = config.into_builder();
+                config.set_credentials_provider(provider);
+                config.build()
             }
         };
         if config.region().is_none() {

@@ -13,6 +13,7 @@ mod pace;
 mod queue;
 mod route53;
 mod secrets;
+mod settings;
 mod signed;
 mod store;
 #[cfg(all(test, feature = "demo"))]

@@ -2,13 +2,16 @@
 
 use std::fmt::Write as _;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use super::signed::{Answer, checked};
 use super::{Aws, Error, Kind};
 use crate::config::Location;
+use crate::net::files;
+
+const LOCK: &str = ".lock";
 
 pub struct Object {
     pub bytes: Vec<u8>,
@@ -21,12 +24,7 @@ impl Aws {
         let object = match location {
             Location::Disk(path) => {
                 let path = path.clone();
-                on_disk("read", move || {
-                    let mut bytes = Vec::new();
-                    File::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
-                    Ok(Object { bytes, etag: None })
-                })
-                .await
+                on_disk("read", move || Ok(Object { bytes: files::read(&path, limit)?, etag: None })).await
             }
             Location::S3 { bucket, key } => {
                 let answer = self.s3("s3:GetObject", bucket, key, None, Vec::new()).await;
@@ -45,7 +43,8 @@ impl Aws {
             Location::Disk(path) => {
                 let path = path.clone();
                 let expected = old.map(|old| old.bytes.clone());
-                on_disk("write", move || replace(&path, &bytes, expected)).await
+                let lock = path.with_file_name(LOCK);
+                on_disk("write", move || files::run(&lock, move || replace(&path, &bytes, expected))).await
             }
             Location::S3 { bucket, key } => {
                 let header = old.map_or(("if-none-match", "*"), |old| ("if-match", old.etag.as_deref().unwrap_or("*")));
@@ -112,9 +111,13 @@ async fn on_disk<T: Send + 'static>(
     action: &'static str,
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> Result<T, Error> {
-    let result = tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(error.into()));
-    result.map_err(|error| {
-        Error::new(action, if error.kind() == io::ErrorKind::NotFound { Kind::NotFound } else { Kind::Other }, error)
+    files::unblock(work).await.map_err(|error| {
+        let kind = match error.kind() {
+            io::ErrorKind::NotFound => Kind::NotFound,
+            io::ErrorKind::TimedOut => Kind::Unanswered,
+            _ => Kind::Other,
+        };
+        Error::new(action, kind, error)
     })
 }
 
@@ -122,9 +125,10 @@ async fn on_disk<T: Send + 'static>(
 /// is not the `expected` one. Only the owner can read the file, since it may hold a key.
 fn replace(path: &Path, bytes: &[u8], expected: Option<Vec<u8>>) -> io::Result<bool> {
     path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-    let private = || File::options().write(true).create(true).mode(0o600).clone();
+    // The flag makes a pipe in place of a file an error, and changes nothing for a file.
+    let private = || File::options().write(true).create(true).mode(0o600).custom_flags(libc::O_NONBLOCK).clone();
     // The lock ends with its process, and holds across the clients of an EFS file system.
-    let lock = private().open(path.with_file_name(".lock"))?;
+    let lock = private().open(path.with_file_name(LOCK))?;
     lock.lock()?;
     match std::fs::read(path) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),

@@ -18,7 +18,7 @@ use crate::discovery::snapshot::{self, Snapshot};
 use crate::discovery::{AddressFilter, Discovery, EventListener, InventoryStore, Source};
 use crate::filters::SharedState;
 use crate::router::Inputs;
-use crate::telemetry::{self, Problem, problems};
+use crate::telemetry::{Problem, problems};
 use crate::upstream::Context;
 use crate::upstream::health::Checks;
 
@@ -91,8 +91,6 @@ impl Control {
 
     pub fn configure(&mut self, Loaded { mut config, certificates }: Loaded) {
         problems::report("restart", self.keep_fixed_settings(&mut config));
-        let opened = telemetry::open_access_log(&config.access_log);
-        problems::outcome("access_log", &opened.map_err(|error| format!("cannot open {}: {error}", config.access_log)));
         // A request needs a descriptor for its client and one for its backend, and surplus clients one each.
         let room = (self.descriptors - RESERVED_DESCRIPTORS.min(self.descriptors / 4)) * 2 / 5;
         self.shared.max_connections.store(config.max_connections.map_or(room, |most| most.get() as usize), Relaxed);

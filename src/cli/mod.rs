@@ -1,5 +1,6 @@
 //! The command line, and the wiring of a running instance.
 
+mod access_log;
 mod args;
 mod background;
 mod config_source;
@@ -8,6 +9,7 @@ mod iam;
 mod output;
 mod remote;
 mod run;
+mod supervisor;
 
 use std::io::Write;
 use std::process::ExitCode;

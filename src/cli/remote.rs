@@ -61,7 +61,12 @@ async fn get(admin: &Remote, target: &str) -> Result<(u16, String)> {
         let (head, body) = sender.send_request(request.body(Empty::<Bytes>::new())?).await?.into_parts();
         anyhow::Ok((head.status.as_u16(), String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned()))
     };
-    let answer = tokio::time::timeout(Duration::from_secs(4), ask).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+    let Ok(answer) = tokio::time::timeout(Duration::from_secs(4), ask).await else {
+        bail!(
+            "cannot reach berthgate at {}: no answer in 4 s; it has stalled, or a firewall is in the way",
+            admin.address
+        );
+    };
     answer.with_context(|| {
         format!("cannot reach berthgate at {}; is it running, and is that its --admin address?", admin.address)
     })

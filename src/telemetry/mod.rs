@@ -1,6 +1,7 @@
 //! Metrics, logs and problems. Nothing here can block a request.
 
 mod access;
+mod access_file;
 pub mod metrics;
 mod per_worker;
 pub mod problems;
@@ -27,19 +28,14 @@ static DIAGNOSTICS: LazyLock<Sink> = LazyLock::new(|| Sink::new("diagnostics"));
 ///
 /// Libraries stay silent: Pingora's messages hold query strings, and the SDK's hold key ids.
 pub fn start(level: Level) {
-    DIAGNOSTICS.direct(Some(Box::new(std::io::stderr())));
+    DIAGNOSTICS.direct(sink::Output::standard(std::io::stderr()));
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| &*DIAGNOSTICS);
     tracing_subscriber::registry().with(lines).with(Targets::new().with_target("berthgate", level)).init();
 }
 
 /// Opens the access log: `stdout`, `none` or a path. Opening it again follows a rotated file.
-pub fn open_access_log(target: &str) -> std::io::Result<()> {
-    ACCESS_LOG.direct(match target.trim() {
-        none if none.eq_ignore_ascii_case("none") => None,
-        out if out.eq_ignore_ascii_case("stdout") => Some(Box::new(std::io::stdout())),
-        path => Some(Box::new(std::fs::File::options().create(true).append(true).open(path)?)),
-    });
-    Ok(())
+pub async fn open_access_log(target: &str) -> std::io::Result<()> {
+    access_file::open(&ACCESS_LOG, target).await
 }
 
 /// Gives both logs a moment to be written, before the process exits.

@@ -15,7 +15,20 @@ const BACKLOG: usize = 4 << 20;
 /// Lines gather for this long, so that a busy log costs few system calls.
 const GATHER: Duration = Duration::from_millis(10);
 
-type Output = Box<dyn Write + Send>;
+/// The thread that writes, and those that are still blocked on earlier outputs.
+const MOST_THREADS: usize = 4;
+
+pub(super) struct Output {
+    /// Its device and inode; `None` for a standard stream.
+    pub file: Option<(u64, u64)>,
+    pub writer: Box<dyn Write + Send>,
+}
+
+impl Output {
+    pub fn standard(stream: impl Write + Send + 'static) -> Self {
+        Self { file: None, writer: Box::new(stream) }
+    }
+}
 
 /// Lines on their way to one output, which a thread of its own writes.
 pub struct Sink(Arc<Backlog>);
@@ -31,7 +44,11 @@ struct Backlog {
 struct Queue {
     lines: Vec<u8>,
     next_output: Option<Output>,
-    started: bool,
+    /// The [`Output::file`] that the current thread writes to.
+    file: Option<(u64, u64)>,
+    /// The number of the current thread. Earlier ones end when their write does.
+    generation: u64,
+    threads: usize,
     writing: bool,
 }
 
@@ -45,14 +62,35 @@ impl Sink {
         self.0.open.load(Relaxed)
     }
 
-    pub(super) fn direct(&self, output: Option<Output>) {
-        self.0.open.store(output.is_some(), Relaxed);
-        let Some(output) = output else { return };
+    pub(super) fn close(&self) {
+        self.0.open.store(false, Relaxed);
+    }
+
+    /// Takes lines although there is no output yet.
+    pub fn queue_until_directed(&self) {
+        self.0.open.store(true, Relaxed);
+    }
+
+    /// Another file gets a new thread, since the current one may be blocked on the last for good.
+    pub(super) fn direct(&self, output: Output) {
+        self.0.open.store(true, Relaxed);
         let mut queue = self.0.queue.lock();
-        queue.next_output = Some(output);
-        if !queue.started {
+        let needs_thread = queue.threads == 0 || queue.file != output.file;
+        if needs_thread && queue.threads < MOST_THREADS {
             let backlog = self.0.clone();
-            queue.started = std::thread::Builder::new().name("log".into()).spawn(move || backlog.run()).is_ok();
+            let generation = queue.generation + 1;
+            if std::thread::Builder::new().name("log".into()).spawn(move || backlog.run(generation)).is_ok() {
+                queue.generation = generation;
+                queue.threads += 1;
+                queue.file = output.file;
+                self.0.filled.notify_all();
+            }
+        }
+        let unused = queue.next_output.replace(output);
+        drop(queue);
+        // Closing a file can block too, so it is left to a thread that may wait.
+        if let Some(unused) = unused {
+            tokio::task::spawn_blocking(move || drop(unused));
         }
     }
 
@@ -76,17 +114,31 @@ impl Sink {
 }
 
 impl Backlog {
-    fn run(&self) {
-        let (mut output, mut batch): (Output, _) = (Box::new(io::sink()), Vec::new());
+    fn run(&self, generation: u64) {
+        let mut output: Box<dyn Write + Send> = Box::new(io::sink());
+        let mut batch = Vec::new();
         loop {
             let mut queue = self.queue.lock();
-            queue.writing = false;
-            self.filled.wait_while(&mut queue, |queue| queue.lines.is_empty());
+            if queue.generation == generation {
+                queue.writing = false;
+            }
+            self.filled.wait_while(&mut queue, |queue| queue.lines.is_empty() && queue.generation == generation);
+            if queue.generation != generation {
+                drop(queue);
+                drop(output);
+                self.queue.lock().threads -= 1;
+                return;
+            }
             queue.writing = true;
             std::mem::swap(&mut queue.lines, &mut batch);
             let next = queue.next_output.take();
+            if let Some(next) = &next {
+                queue.file = next.file;
+            }
             drop(queue);
-            output = next.unwrap_or(output);
+            if let Some(next) = next {
+                output = next.writer;
+            }
             if output.write_all(&batch).and_then(|()| output.flush()).is_err() {
                 self.dropped.inc_by(memchr::memchr_iter(b'\n', &batch).count() as u64);
             }
