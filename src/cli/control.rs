@@ -42,7 +42,7 @@ pub struct Control {
     checks: Checks,
     background: BackgroundJobs,
     events: Option<EventListener>,
-    snapshots: watch::Sender<Snapshot>,
+    snapshots: watch::Sender<Option<Snapshot>>,
     descriptors: usize,
 }
 
@@ -55,17 +55,22 @@ impl Control {
         descriptors: usize,
     ) -> anyhow::Result<Self> {
         let config = &loaded.config;
-        let restore = async { snapshot::restore(&aws, config.state.as_ref()?).await };
+        let restore = async { snapshot::restore(&aws, config.state.as_ref()?, max_state_age(config)).await };
         let (restored, own) = tokio::join!(restore, crate::aws::own_task());
         let (restored, age): (Option<Snapshot>, Option<Duration>) = restored.unzip();
         let restored = restored.unwrap_or_default();
         let inventory_store =
             Arc::new(InventoryStore::new(age.map(|age| (restored.inventory.clone(), age)), &shared.task_lookups));
-        let snapshots = watch::Sender::new(restored.clone());
+        let snapshots = watch::Sender::new(None);
         if let Some(state) = config.state.clone() {
-            let inventory_store = inventory_store.clone();
-            let is_current = move || inventory_store.ages().iter().all(|(_, age)| *age < Duration::from_secs(600));
-            tokio::spawn(snapshot::persist(aws.clone(), state, snapshots.subscribe(), is_current));
+            let max_age = || max_state_age(&shared.table.load().config);
+            tokio::spawn(snapshot::persist(
+                aws.clone(),
+                state,
+                snapshots.subscribe(),
+                inventory_store.clone(),
+                max_age,
+            ));
         }
         let own_key = hmac::Key::generate(hmac::HMAC_SHA256, &ring::rand::SystemRandom::new());
         let own_key = own_key.map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
@@ -149,7 +154,7 @@ impl Control {
             tracing::info!("ready, with {} routes", table.routes.len());
         }
         if self.config.state.is_some() && self.shared.is_ready() && inventory_store.has_any_answer() {
-            let snapshot = Snapshot::new(inventory, table.good_tags());
+            let snapshot = Some(Snapshot::new(inventory, table.good_tags()));
             self.snapshots.send_if_modified(|last| std::mem::replace(last, snapshot) != *last);
         }
     }
@@ -193,4 +198,8 @@ impl Control {
         changed.extend((std::mem::replace(&mut new.state, old.state.clone()) != old.state).then_some("state"));
         changed.into_iter().map(|key| Problem::new(key, "this change takes effect at the next restart")).collect()
     }
+}
+
+fn max_state_age(config: &Config) -> Option<Duration> {
+    config.discovery.max_state_age.map(|age| age.0)
 }

@@ -4,18 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use humantime::format_duration;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use super::Inventory;
+use super::{Inventory, InventoryStore};
 use crate::aws::{Aws, Document};
 use crate::config::Location;
 use crate::config::tags::Tags;
-use crate::telemetry::{problems, unix_seconds};
+use crate::telemetry::{Problem, problems, since_1970, unix_seconds};
 
 const SUBJECT: &str = "state";
-/// An unchanged snapshot is written again this often, so that its age says how far it can be trusted.
+/// An unchanged snapshot is written again at least this often, so that its age says how far it can be trusted.
 const RENEW: Duration = Duration::from_secs(600);
+const RETRY: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
@@ -34,9 +36,17 @@ impl Snapshot {
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
-    /// In seconds since 1970.
+    /// When all of it was last known to be true, in seconds since 1970.
     saved: u64,
     snapshot: Snapshot,
+}
+
+/// How the last write ended.
+#[derive(PartialEq)]
+enum Written {
+    /// With this [`Stored::saved`].
+    At(u64),
+    Failed,
 }
 
 impl Document for Stored {
@@ -44,42 +54,66 @@ impl Document for Stored {
     const LIMIT: usize = 64 << 20;
 }
 
-/// The snapshot and its age. One that cannot be read is reported.
-pub async fn restore(aws: &Aws, state: &Location) -> Option<(Snapshot, Duration)> {
+/// The snapshot and its age. One that cannot be read, or is older than `max_age`, is reported.
+pub async fn restore(aws: &Aws, state: &Location, max_age: Option<Duration>) -> Option<(Snapshot, Duration)> {
     let location = object(state);
     let stored = tokio::time::timeout(Duration::from_secs(5), aws.load::<Stored>(&location)).await;
     let stored = stored.unwrap_or_else(|_| Err(format!("{location}: no answer in time")));
     problems::outcome(SUBJECT, &stored);
-    stored.ok()?.0.map(|stored| (stored.snapshot, Duration::from_secs(unix_seconds().saturating_sub(stored.saved))))
+    let Stored { saved, mut snapshot } = stored.ok()?.0?;
+    let age = Duration::from_secs(unix_seconds().saturating_sub(saved));
+    let found = format!("the inventory in {location} is {} old", format_duration(age));
+    match max_age {
+        Some(max_age) if age > max_age => {
+            let limit = format_duration(max_age);
+            let message = format!("{found}, past discovery.max_state_age ({limit}), so it is not used");
+            problems::report(SUBJECT, [Problem::new(SUBJECT, message)]);
+            // The last valid tags hold no address, and they keep a service with faulty tags routed.
+            snapshot.inventory = Inventory::default();
+        }
+        _ => tracing::info!("{found}; it is used until the sources answer"),
+    }
+    Some((snapshot, age))
 }
 
-/// Writes each snapshot that is sent, at most once a second. `is_current` says that every source answers.
+/// Writes each snapshot that is sent, at most once a second, and an unchanged one again as the sources confirm it.
 pub async fn persist(
     aws: Arc<Aws>,
     state: Location,
-    mut latest: watch::Receiver<Snapshot>,
-    is_current: impl Fn() -> bool,
+    mut latest: watch::Receiver<Option<Snapshot>>,
+    store: Arc<InventoryStore>,
+    max_age: impl Fn() -> Option<Duration>,
 ) {
     let location = object(&state);
-    let mut due = false;
+    let mut written = Written::At(0);
     loop {
-        match tokio::time::timeout(if due { Duration::from_secs(10) } else { RENEW }, latest.changed()).await {
+        let renew = max_age().map_or(RENEW, |age| (age / 4).clamp(Duration::from_secs(1), RENEW));
+        let wait = if written == Written::Failed { RETRY } else { renew / 4 };
+        let has_changed = match tokio::time::timeout(wait, latest.changed()).await {
+            Ok(Ok(())) => true,
             Ok(Err(_)) => return,
-            Err(_) if !due && !is_current() => continue,
-            _ => {}
+            Err(_) => false,
+        };
+        let confirmed = since_1970().saturating_sub(store.inventory_age()).as_secs();
+        let is_due = match written {
+            Written::At(last) => confirmed >= last + renew.as_secs(),
+            Written::Failed => true,
+        };
+        if !has_changed && !is_due {
+            continue;
         }
-        let snapshot = latest.borrow_and_update().clone();
-        let saved = save(&aws, &location, snapshot).await;
+        let Some(snapshot) = latest.borrow_and_update().clone() else { continue };
+        let saved = save(&aws, &location, Stored { saved: confirmed, snapshot }).await;
         problems::outcome(SUBJECT, &saved);
-        due = saved != Ok(true);
+        written = if saved == Ok(true) { Written::At(confirmed) } else { Written::Failed };
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 
 /// `Ok(false)` if another replica wrote first.
-async fn save(aws: &Aws, location: &Location, snapshot: Snapshot) -> Result<bool, String> {
+async fn save(aws: &Aws, location: &Location, new: Stored) -> Result<bool, String> {
     let (_, old) = aws.load::<Stored>(location).await?;
-    aws.save(location, &Stored { saved: unix_seconds(), snapshot }, old.as_ref()).await
+    aws.save(location, &new, old.as_ref()).await
 }
 
 /// Where the snapshot is, under `state`.
