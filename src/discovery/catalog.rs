@@ -116,7 +116,8 @@ impl<'a> ServiceCatalog<'a> {
     fn add_registry(&self, found: &mut BTreeMap<String, Service<'a>>, own_name: String, registry: &Registry) {
         let tagged_itself = tags::wants_route(&registry.description.tags);
         let taken = registry.ecs_services.iter().any(|service_id| found.contains_key(&ecs_name(service_id)));
-        if tagged_itself && (registry.ecs_services.len() != 1 || taken) {
+        // Service Connect makes one for each port, so tags on such a one speak of that port alone.
+        if tagged_itself && (registry.ecs_services.len() != 1 || taken || registry.service_connect) {
             found.insert(own_name, self.registered(registry, None));
             return;
         }

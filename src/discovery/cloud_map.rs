@@ -215,6 +215,7 @@ impl Watcher {
         registry.instances.sort_by(|a, b| a.id.cmp(&b.id));
         if !registry.instances.is_empty() {
             registry.ecs_services = registry.instances.iter().filter_map(|it| it.service_id.clone()).collect();
+            registry.service_connect = instances.iter().all(cloud_map_instance::is_of_service_connect);
         }
     }
 

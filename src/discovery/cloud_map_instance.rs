@@ -30,6 +30,10 @@ pub fn task(instance: &HttpInstanceSummary, checked: bool) -> Task {
     }
 }
 
+pub fn is_of_service_connect(instance: &HttpInstanceSummary) -> bool {
+    attribute(instance, "DeploymentId").is_some() && attribute(instance, "ECS_SERVICE_NAME").is_none()
+}
+
 fn attribute<'a>(instance: &'a HttpInstanceSummary, key: &str) -> Option<&'a str> {
     Some(instance.attributes()?.get(key)?.trim())
 }

@@ -53,6 +53,9 @@ pub struct Registry {
     /// The ECS services behind it. They are remembered while it has no instance, so that its route stays.
     #[serde(rename = "links")]
     pub ecs_services: BTreeSet<ServiceId>,
+    /// Service Connect registers its instances.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub service_connect: bool,
 }
 
 /// An ECS service.

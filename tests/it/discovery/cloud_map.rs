@@ -60,6 +60,18 @@ async fn a_service_connect_service_is_routed_with_only_its_namespace_watched() {
 }
 
 #[tokio::test]
+async fn a_service_connect_service_that_is_tagged_in_cloud_map_goes_by_its_name_there() {
+    let cloud = Cloud::new().await;
+    let task = cloud.tagged("web", &[]).await;
+    cloud.put_registry(NAMESPACE, "http", &[("host-header", "web.test")]);
+    cloud.register(NAMESPACE, "http", cloud.service_connect_instance_of(&task.id, PORT));
+    let proxy = cloud.start(CLOUD_MAP).await;
+
+    assert!(proxy.serves("web.test", &[&task]).await);
+    assert_eq!(proxy.routes().await["routes"][0]["name"], "cloudmap:apps/http");
+}
+
+#[tokio::test]
 async fn a_service_connect_service_with_two_ports_is_reported_until_a_tag_chooses() {
     let cloud = Cloud::new().await;
     cloud.service("web");
