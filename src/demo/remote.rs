@@ -1,4 +1,4 @@
-//! `berthgate demo-aws`: the stand-in AWS alone, steered by another program. The scale benchmark uses it.
+//! `berthgate demo-aws`: the stand-in AWS alone, steered by another program. Benchmarks and tests use it.
 //!
 //! Each line of standard input is a [`Command`] as JSON, and gets one line of JSON on standard output.
 //! The command is hidden, and no release promises to keep it.
@@ -11,7 +11,7 @@ use anyhow::Context;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::aws::{Aws, Definition, Network, Task};
+use super::aws::{Aws, Behaviour, Definition, Fault, Network, Stop, Task};
 
 /// Each stands for the method of [`Aws`] with its name.
 #[derive(Deserialize)]
@@ -24,6 +24,11 @@ enum Command {
     RemoveService { cluster: String, name: String },
     RunTask { cluster: String, service: String, definition: String, ip: IpAddr },
     StopTask { id: String },
+    Scale { cluster: String, name: String, definition: String, count: usize },
+    Behave { family: String, held: bool, deaf: bool, fails_with: Option<String> },
+    Fail { calls: String, fault: Fault },
+    Heal,
+    Inputs { action: String },
     RecordCalls,
     TakeCalls,
 }
@@ -55,6 +60,14 @@ fn execute(aws: &Aws, command: Command) -> Value {
             return json!(aws.run_task(&cluster, Task::new(&service, &definition, ip)));
         }
         Command::StopTask { id } => aws.stop_task(&id),
+        Command::Scale { cluster, name, definition, count } => aws.scale(&cluster, &name, &definition, count),
+        Command::Behave { family, held, deaf, fails_with } => {
+            let end = fails_with.as_deref().map(Stop::failed);
+            aws.behave(&family, Behaviour { held, deaf, end, ..Behaviour::default() });
+        }
+        Command::Fail { calls, fault } => aws.fail(&calls, fault),
+        Command::Heal => aws.heal(),
+        Command::Inputs { action } => return json!(aws.inputs(&action)),
         Command::RecordCalls => aws.record_calls(),
         Command::TakeCalls => return json!(aws.take_calls()),
     }

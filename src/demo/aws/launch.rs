@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::model::{Account, Pairs, Stop, check_tags};
 use super::wire::{Answer, Input, Refusal, short};
-use super::{Definition, Network, arn, shapes};
+use super::{Aws, Definition, Network, arn, shapes};
 
 const LONGEST_OVERRIDES: usize = 8192;
 
@@ -113,6 +113,13 @@ pub(super) fn stop_task(account: &mut Account, cluster: &str, input: &Input) -> 
     let record = record.ok_or_else(|| unfit("The referenced task was not found."))?;
     record.stop(Stop { code: "UserInitiated", reason: reason.to_owned(), exit_code: None });
     Ok(json!({"task": shapes::task(cluster, id, record, &account.definitions[&record.task.definition])}))
+}
+
+impl Aws {
+    /// Ends a task as if it had stopped by itself.
+    pub fn crash_task(&self, id: &str, stop: Stop) {
+        self.shared.account.lock().record(id).expect("no such task").stop(stop);
+    }
 }
 
 /// Sets the desired count, and gives the service's name.

@@ -107,19 +107,28 @@ pub(super) struct TaskRecord {
     pub task: Task,
     pub version: u64,
     pub created: SystemTime,
+    /// When it began to stop.
+    pub stopping: Option<SystemTime>,
     /// The scheduler runs it, and says when it has stopped.
     pub scheduled: bool,
 }
 
 impl TaskRecord {
     pub fn new(task: Task) -> Self {
-        Self { created: task.started.unwrap_or_else(SystemTime::now), task, version: 1, scheduled: false }
+        Self {
+            created: task.started.unwrap_or_else(SystemTime::now),
+            stopping: None,
+            task,
+            version: 1,
+            scheduled: false,
+        }
     }
 
     /// The first reason stays.
     pub fn stop(&mut self, stop: Stop) {
         self.task.desired_status = Status::Stopped;
         self.task.stop.get_or_insert(stop);
+        self.stopping.get_or_insert_with(SystemTime::now);
         if !self.scheduled {
             self.task.last_status = Status::Stopped;
         }

@@ -84,6 +84,7 @@ pub(super) fn task(cluster: &str, id: &str, record: &TaskRecord, definition: &De
         "availabilityZone": task.zone,
         "createdAt": seconds(record.created),
         "startedAt": if task.last_status >= Status::Running { started.map(seconds) } else { None },
+        "stoppingAt": record.stopping.map(seconds),
         "startedBy": task.started_by,
         "stopCode": task.stop.as_ref().map(|stop| stop.code),
         "stoppedReason": task.stop.as_ref().map(|stop| &stop.reason),
@@ -127,7 +128,7 @@ fn container(id: &str, task: &Task, network: Network, container: &Container) -> 
 /// An event's detail is a described task with ISO times, another attachment type and no health.
 pub(super) fn event(cluster: &str, id: &str, record: &TaskRecord, definition: &Definition) -> Value {
     let mut detail = task(cluster, id, record, definition);
-    for time in ["createdAt", "startedAt"] {
+    for time in ["createdAt", "startedAt", "stoppingAt"] {
         if !detail[time].is_null() {
             detail[time] = humantime::format_rfc3339_millis(record.created).to_string().into();
         }
