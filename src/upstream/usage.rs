@@ -1,8 +1,10 @@
-//! Whether an upstream is in use. Kept only for those that run on demand.
+//! Whether an upstream is in use, and whether its start has failed. Kept only for those that run on demand.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::backend::Backend;
 use super::clock::ticks;
@@ -20,6 +22,20 @@ pub struct Usage {
     scale_up: AtomicBool,
     /// When this replica last put it to sleep, in ticks.
     scaled_down: AtomicU64,
+    start_failure: Mutex<Option<StartFailure>>,
+}
+
+/// Why no task is ready. Visitors are told this, so it holds none of AWS's words.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum StartFailure {
+    /// The call that would start it has failed. It is made again while requests come.
+    NotWoken,
+    /// A task has stopped before it was ready, and ECS starts another.
+    TaskStopped,
+    /// No task has become ready in the time that a start may take.
+    Overdue,
+    /// A task has stopped, and nothing replaces it.
+    LaunchFailed,
 }
 
 /// One request or WebSocket that is under way.
@@ -33,6 +49,14 @@ impl Usage {
 
     pub fn set_start_timeout(&self, start_timeout: Option<Duration>) {
         self.start_timeout.store(start_timeout.map_or(0, |time| (time.as_millis() as u64).max(1)), Relaxed);
+    }
+
+    pub fn start_failure(&self) -> Option<StartFailure> {
+        *self.start_failure.lock()
+    }
+
+    pub fn set_start_failure(&self, failure: Option<StartFailure>) {
+        *self.start_failure.lock() = failure;
     }
 
     pub fn begin(self: &Arc<Self>) -> Use {
