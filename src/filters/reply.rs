@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::exchange::Exchange;
-use super::methods;
 use super::placeholders::render_header;
+use super::{methods, on_demand};
 use crate::http::Cause;
+use crate::upstream::StartFailure;
 
 #[derive(Clone)]
 pub struct Reply {
@@ -20,7 +21,9 @@ impl Reply {
     /// The response for an error.
     pub fn error(exchange: &Exchange, cause: Cause) -> Self {
         let status = cause.status();
-        let body = format!("{status} {}: {}\n", Self::reason(status), cause.text());
+        let start_failure = on_demand::start_failure(exchange, cause);
+        let text = if start_failure.is_some() { "the service failed to start" } else { cause.text() };
+        let body = format!("{status} {}: {text}\n", Self::reason(status));
         let reply = Self { status, headers: Vec::new(), body, cause: Some(cause) }
             .with_route_headers(exchange)
             .with("proxy-status", format_args!("berthgate; error={}", cause.token()))
@@ -29,9 +32,10 @@ impl Reply {
         let is_page_load = exchange.forwarding.demand.as_ref().is_some_and(|demand| demand.page_load);
         match cause {
             Cause::MethodNotAllowed => reply.with("allow", methods::allowed(exchange.rules())),
-            Cause::Starting if is_page_load => reply
-                .retry_after(Duration::from_secs(1))
-                .with_body("text/html; charset=utf-8", include_str!("starting.html")),
+            Cause::Starting if is_page_load => {
+                reply.retry_after(Duration::from_secs(1)).with_waiting_page(start_failure)
+            }
+            Cause::NoRoute if is_page_load && start_failure.is_some() => reply.with_waiting_page(start_failure),
             _ if status == 503 => reply.retry_after(Duration::from_secs(1)),
             _ => reply,
         }
@@ -58,6 +62,12 @@ impl Reply {
 
     pub(super) fn retry_after(self, wait: Duration) -> Self {
         self.with("retry-after", (wait.as_secs_f64().ceil() as u64).max(1))
+    }
+
+    fn with_waiting_page(mut self, failure: Option<StartFailure>) -> Self {
+        self.headers.retain(|(name, _)| !name.eq_ignore_ascii_case("content-security-policy"));
+        self.with("content-security-policy", on_demand::PAGE_POLICY)
+            .with_body("text/html; charset=utf-8", &on_demand::waiting_page(failure))
     }
 
     /// Errors get the route's headers too: without its CORS headers, a browser would hide them.

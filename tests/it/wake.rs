@@ -236,6 +236,18 @@ async fn requests_are_held_through_a_failed_update_and_until_the_task_listens() 
 }
 
 #[tokio::test]
+async fn a_request_that_has_waited_for_a_denied_wake_is_told_that_it_failed() {
+    let sleeper = Sleeper::new(0, &[("berthgate.wake.idle", "1h"), ("berthgate.wake.wait", "1s")]).await;
+    sleeper.cloud.fail("ecs:UpdateService", Fault::AccessDenied);
+    let proxy = sleeper.start(Driver::Express, BY_TAG).await;
+    eventually("a held request is told", async || {
+        proxy.get_host("web.test", "/").await.text() == "503 Service Unavailable: the service failed to start\n"
+    })
+    .await;
+    assert!(proxy.has_problem(&["cannot be woken", "ecs:UpdateService"]).await);
+}
+
+#[tokio::test]
 async fn requests_that_come_as_it_falls_asleep_succeed() {
     let sleeper = Sleeper::new(1, &[]).await;
     let proxy = sleeper.start(Driver::Express, BY_TAG).await;

@@ -6,6 +6,7 @@ mod ledger;
 mod report;
 mod scale;
 mod scaler;
+mod starts;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -90,6 +91,7 @@ impl Wake {
                 .is_some_and(|name| !services.keys().any(|service_id| service_id.to_string() == name))
         });
         self.scaler.services.send_replace(Arc::new(services));
+        self.scaler.review_starts();
     }
 
     /// Takes this replica out of the ledger, so that the others do not wait for its reports.

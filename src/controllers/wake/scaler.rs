@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 
 use super::ledger::Ledger;
 use super::scale;
+use super::starts::{Limits, Starts};
 use crate::aws::Aws;
 use crate::config::Location;
 use crate::controllers::keyed_mutex::KeyedMutex;
@@ -21,6 +22,8 @@ use crate::upstream::Pool;
 const RECHECK: Duration = Duration::from_secs(5);
 
 const RETRY: Duration = Duration::from_secs(1);
+/// While a start is followed, how often it is looked at without a request.
+const REVIEW: Duration = Duration::from_secs(1);
 
 /// A service that can sleep, with every upstream that leads to it.
 #[derive(Clone)]
@@ -42,6 +45,7 @@ pub struct Scaler {
     cooldowns: Mutex<HashMap<ServiceId, Instant>>,
     /// A request and a report may both want to wake a service. The second must see what the first did.
     locks: KeyedMutex,
+    starts: Mutex<Starts>,
 }
 
 impl Scaler {
@@ -54,13 +58,18 @@ impl Scaler {
             ledger: Mutex::default(),
             cooldowns: Mutex::default(),
             locks: KeyedMutex::default(),
+            starts: Mutex::default(),
         }
     }
 
     pub async fn serve_scale_ups(self: Arc<Self>, requests: &'static Notify) {
         let mut scale_ups = JoinSet::new();
         loop {
-            requests.notified().await;
+            if self.starts.lock().is_empty() {
+                requests.notified().await;
+            } else {
+                _ = tokio::time::timeout(REVIEW, requests.notified()).await;
+            }
             while scale_ups.try_join_next().is_some() {}
             let services = self.services.borrow().clone();
             let now = Instant::now();
@@ -69,6 +78,7 @@ impl Scaler {
                 if on_demand.pools.iter().filter(|pool| pool.usage().take_scale_up()).count() == 0 {
                     continue;
                 }
+                self.starts.lock().note_request(service_id, now);
                 self.inventory_store.refresh(|source| match source {
                     Source::Cluster(name) => short_name(name) == service_id.cluster,
                     source => matches!(source, Source::Namespace(_)),
@@ -86,7 +96,28 @@ impl Scaler {
                     });
                 }
             }
+            self.review_starts();
             tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    /// Tells each service's upstreams whether its start has failed, for the waiting page.
+    pub fn review_starts(&self) {
+        let services = self.services.borrow().clone();
+        let now = Instant::now();
+        let mut starts = self.starts.lock();
+        if starts.is_empty() && services.is_empty() {
+            return;
+        }
+        let inventory = self.inventory_store.inventory();
+        starts.retain(|service_id| services.contains_key(service_id));
+        for (service_id, on_demand) in services.iter() {
+            let wait = on_demand.pools.iter().filter_map(|pool| pool.usage().start_timeout()).max();
+            let limits = Limits { idle: on_demand.idle, wait: wait.unwrap_or_default() };
+            let failure = starts.review(service_id, &inventory, limits, now);
+            for pool in &on_demand.pools {
+                pool.usage().set_start_failure(failure);
+            }
         }
     }
 
@@ -103,6 +134,8 @@ impl Scaler {
         };
         let outcome = outcome.await.map_err(|error| format!("it cannot be woken: {error}"));
         problems::outcome(&format!("wake:{service_id}"), &outcome);
+        self.starts.lock().note_call(service_id, outcome.is_ok(), Instant::now());
+        self.review_starts();
         outcome.is_ok()
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::history::{Attempts, Next, WaitReason};
 use crate::filters::{Exchange, on_demand};
 use crate::http::Cause;
-use crate::upstream::Pool;
+use crate::upstream::{Pool, StartFailure};
 
 const MOST_HELD: u32 = 1000;
 /// How often a held request looks for a task, and how often it tries one that does not listen yet.
@@ -25,6 +25,9 @@ pub fn hold(attempts: &mut Attempts, exchange: &Exchange, pool: &Arc<Pool>, now:
     let is_asleep = pool.backends.iter().all(|backend| pool.usage().may_be_stopping(backend, now));
     if !is_asleep && (!was_refused || pool.service_id.is_none()) {
         return None;
+    }
+    if pool.usage().start_failure() == Some(StartFailure::LaunchFailed) {
+        return Some(Next::Fail(Cause::NoRoute));
     }
     on_demand::request_scale_up(exchange, pool);
     if demand.page_load {
