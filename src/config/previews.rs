@@ -65,6 +65,8 @@ pub struct Parameter {
     pub default: Option<String>,
     pub description: Option<String>,
     pub required: bool,
+    /// The page and the API never show its value.
+    pub mask: bool,
     /// Choices for the page's form. Only `rule` limits the API.
     pub options: Vec<Choice>,
 }
@@ -291,6 +293,9 @@ impl Parameter {
         if self.env.as_ref().is_some_and(taken) {
             return refuse("env", "this variable is empty or taken; choose another");
         }
+        if self.mask && !self.options.is_empty() {
+            return refuse("mask", "the form would show the values in `options`; remove one of the two");
+        }
         let default = self.default.as_deref().filter(|value| !value.is_empty());
         default.map_or(Ok(()), |value| self.admit(value)).or_else(|cause| refuse("default", format!("it {cause}")))
     }
@@ -400,6 +405,14 @@ mod tests {
             Launch { capacity_providers: providers.collect(), ..Launch::default() }.check().is_ok()
         };
         assert_eq!([passes(&[0]), passes(&[0, 1]), passes(&[0, 0])], [true, true, false]);
+    }
+
+    #[test]
+    fn a_masked_parameter_cannot_list_its_values() {
+        let masked = Parameter { name: "key".to_owned(), mask: true, ..Parameter::default() };
+        assert!(masked.check(&[]).is_ok());
+        let options = vec![Choice { label: None, value: "hush".to_owned() }];
+        assert!(Parameter { options, ..masked }.check(&[]).is_err());
     }
 
     #[test]

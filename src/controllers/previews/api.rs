@@ -12,11 +12,12 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
+use super::consent::Consent;
 use super::detach::detached;
 use super::error::{Result, invalid};
 use super::fields::Fields;
 use super::manager::Manager;
-use super::task_cache::Entry;
+use super::task_cache::{Entry, MASK};
 use super::{counts, purge};
 use crate::discovery::{own_address, short_name};
 
@@ -32,7 +33,9 @@ pub fn router() -> Router<Arc<Manager>> {
         )
         .route(
             "/api/terminate",
-            post(async move |State(it): WithManager, fields| detached(it.terminate(fields)).await.map(ok)),
+            post(async move |State(it): WithManager, fields| {
+                detached(it.terminate(fields, Consent::Any)).await.map(ok)
+            }),
         )
         .route("/api/logs", get(logs))
         .route("/api/access", get(access))
@@ -72,18 +75,30 @@ async fn describe(manager: &Manager, entry: &Entry) -> Result<Value> {
     let ports: BTreeMap<_, _> =
         definition.iter().flat_map(|it| &it.containers).filter_map(|it| Some((&it.name, it.port?))).collect();
     let started = task.started_at().and_then(|time| time.fmt(Format::DateTime).ok());
+    let spec = manager.spec();
+    let masked = || spec.parameters.iter().filter(|parameter| parameter.mask);
+    let mut environment: BTreeMap<_, _> = entry.environment().collect();
+    for name in masked().filter_map(|parameter| parameter.env.as_deref()) {
+        if let Some(value) = environment.get_mut(name) {
+            *value = MASK;
+        }
+    }
+    let tags = task.tags().iter().map(|tag| {
+        let is_masked = masked().any(|parameter| tag.key() == Some(&parameter.name));
+        json!({"Key": tag.key(), "Value": if is_masked { Some(MASK) } else { tag.value() }})
+    });
     let mut described = json!({
         "id": task.task_arn(),
         "short_id": entry.id(),
         "subdomain": entry.member.name,
-        "branch": entry.branch(),
+        "branch": environment.get("GIT_BRANCH").unwrap_or(&""),
         "taskdef": short_name(entry.definition()),
         "ipaddress": own_address(task).filter(|ip| ip.is_ipv4()).map(|ip| ip.to_string()).unwrap_or_default(),
         "created": started.as_deref().unwrap_or("0001-01-01T00:00:00Z"),
         "last_status": entry.status(),
         "port_map": ports,
-        "env": entry.environment().collect::<BTreeMap<_, _>>(),
-        "tags": task.tags().iter().map(|tag| json!({"Key": tag.key(), "Value": tag.value()})).collect::<Value>(),
+        "env": environment,
+        "tags": tags.collect::<Value>(),
     });
     if let Some(reason) = entry.stop_reason() {
         described["stopped_reason"] = reason.into();

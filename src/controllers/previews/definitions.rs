@@ -7,7 +7,7 @@ use aws_sdk_ecs::types::{ContainerDefinition, LogDriver, NetworkMode};
 use parking_lot::Mutex;
 
 use super::error::{Error, Result};
-use crate::aws::{Aws, LogStream};
+use crate::aws::{self, Aws, LogStream};
 
 const MOST_CACHED: usize = 1000;
 
@@ -44,7 +44,7 @@ impl Definitions {
         let call = self
             .aws
             .call("ecs:DescribeTaskDefinition", |aws| aws.ecs.describe_task_definition().task_definition(name).send());
-        let found = call.await.map_err(|error| Error::Failed(format!("{name}: {error}")))?.task_definition;
+        let found = call.await.map_err(|error| refusal(name, &error))?.task_definition;
         let found = found.ok_or_else(|| Error::Failed(format!("ECS has no task definition {name}")))?;
         let definition = Arc::new(Definition {
             arn: found.task_definition_arn().unwrap_or(name).to_owned(),
@@ -58,6 +58,15 @@ impl Definitions {
         cached.extend(found.task_definition_arn.map(|arn| (arn, definition.clone())));
         Ok(definition)
     }
+}
+
+fn refusal(name: &str, error: &aws::Error) -> Error {
+    let cause = error.to_string();
+    // ECS has no error code of its own for this.
+    if cause.contains("Unable to describe task definition") {
+        return Error::UnknownDefinition { name: name.to_owned(), cause };
+    }
+    Error::Failed(format!("{name}: {cause}"))
 }
 
 impl Container {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use axum::extract::{FromRequest, Request};
 use serde_json::Value;
 
-use super::error::{Error, Result, invalid};
+use super::error::{Error, FieldError, Result, invalid};
 use super::tags;
 use crate::config::{Glob, text};
 
@@ -53,18 +53,40 @@ impl Fields {
         self.parameters.get(name).map(|value| value.trim()).filter(|value| !value.is_empty()).or_else(|| self.one(name))
     }
 
+    pub fn set_parameter(&mut self, name: &str, value: &str) {
+        self.parameters.insert(name.to_owned(), value.to_owned());
+    }
+
     /// A preview's name, in lower case.
     pub fn subdomain(&self) -> Result<String> {
+        self.name().map_err(|error| Error::Fields(vec![error]))
+    }
+
+    /// The same, for a caller that gathers the errors of several fields.
+    pub fn name(&self) -> std::result::Result<String, FieldError> {
+        const SHAPE: &str = "subdomain must be 2 to 63 of a-z, 0-9, - and the pattern characters *?[]";
+        let refuse = |api: &str, form: &str| Err(FieldError::new("subdomain", api, form));
         let Some(name) = self.one("subdomain").map(str::to_ascii_lowercase) else {
-            return invalid("subdomain is required");
+            return refuse("subdomain is required", "Enter a name.");
         };
-        if name.len() < 2 || !tags::is_valid_name(&name) {
-            return invalid("subdomain must be 2 to 63 of a-z, 0-9, - and the pattern characters *?[]");
+        let length = name.chars().count();
+        if !(2..=63).contains(&length) {
+            return refuse(SHAPE, &format!("A name has 2 to 63 characters, and this one has {length}."));
+        }
+        if !tags::is_valid_name(&name) {
+            return refuse(
+                SHAPE,
+                "A name can hold only the letters a to z, digits and hyphens, and *?[] in a pattern.",
+            );
         }
         if name.starts_with(|c: char| c.is_ascii_digit() || c == '-') || name.ends_with('-') {
-            return invalid("subdomain cannot start with a digit or a hyphen, or end with a hyphen");
+            let rule = "cannot start with a digit or a hyphen, or end with a hyphen";
+            return refuse(&format!("subdomain {rule}"), &format!("A name {rule}."));
         }
-        name.parse::<Glob>().map(|_| name).or_else(|cause| invalid(format!("subdomain: {cause}")))
+        match name.parse::<Glob>() {
+            Ok(_) => Ok(name),
+            Err(cause) => refuse(&format!("subdomain: {cause}"), "Write a pattern's brackets like pr-[0-9]."),
+        }
     }
 
     fn form(bytes: &[u8]) -> Self {

@@ -6,87 +6,42 @@ use std::time::{Duration, Instant};
 use aws_sdk_ecs::operation::run_task::RunTaskInput;
 use aws_sdk_ecs::operation::run_task::builders::RunTaskInputBuilder;
 use aws_sdk_ecs::types::{
-    self as sdk, AssignPublicIp, AwsVpcConfiguration, CapacityProviderStrategyItem, ContainerOverride, KeyValuePair,
-    NetworkConfiguration, Tag, TaskOverride,
+    self as sdk, AssignPublicIp, AwsVpcConfiguration, CapacityProviderStrategyItem, ContainerOverride,
+    NetworkConfiguration, TaskOverride,
 };
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE;
 use futures_util::future::{join_all, try_join_all};
 
-use super::error::{Error, Result, invalid};
+use super::consent::Consent;
+use super::error::{Error, Result};
 use super::fields::Fields;
+use super::history::OTHER_TASK;
 use super::manager::Manager;
-use super::tags::{MANAGED_BY, NAME_TAG, started_by};
+use super::request::LaunchRequest;
+use super::tags::started_by;
 use super::task_cache::Entry;
 use crate::aws::{self, Kind};
-use crate::config::{Launch, LaunchType, Previews};
-use crate::discovery::short_name;
+use crate::config::{Launch, LaunchType};
 use crate::telemetry::since_1970;
 
-const MOST_TASKS: usize = 10;
 /// For how long a `RunTask` that was throttled or got no answer is sent again.
 const TRYING: Duration = Duration::from_secs(20);
 /// How long the answer waits for discovery, so that the caller's first visit finds a route.
 const ROUTING: Duration = Duration::from_secs(3);
 
-/// A launch that has passed every check.
-struct LaunchRequest {
-    name: String,
-    definitions: Vec<String>,
-    tags: Vec<Tag>,
-    environment: Vec<KeyValuePair>,
-}
-
-impl LaunchRequest {
-    fn new(fields: &Fields, spec: &Previews) -> Result<Self> {
-        let name = fields.subdomain()?;
-        if spec.domain.child(&name) == spec.host() {
-            return invalid("subdomain is the name of this API; choose another");
-        }
-        let definitions: Vec<_> = fields.all("taskdef").map(|name| short_name(name).to_owned()).collect();
-        if !(1..=MOST_TASKS).contains(&definitions.len()) {
-            return invalid(format!("taskdef must name 1 to {MOST_TASKS} task definitions"));
-        }
-        let is_name = |name: &str| {
-            (1..=300).contains(&name.len()) && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_:".contains(&it))
-        };
-        match definitions.iter().find(|name| !is_name(name) || !spec.allows(name)) {
-            Some(name) if is_name(name) => {
-                return invalid(format!("taskdef {name} is not allowed; add it to previews.task_definitions"));
-            }
-            Some(_) => return invalid("taskdef must be a family, family:revision or an ARN"),
-            None => {}
-        }
-        let tag = |key: &str, value: &str| Tag::builder().key(key).value(value).build();
-        let variable = |name: &str, value: &str| KeyValuePair::builder().name(name).value(value).build();
-        let encoded = URL_SAFE.encode(&name);
-        let mut tags = vec![tag(MANAGED_BY.0, MANAGED_BY.1), tag(NAME_TAG, &encoded)];
-        let mut environment =
-            vec![variable("SUBDOMAIN", if spec.compat_v1 { &encoded } else { &name }), variable("SUBDOMAINRAW", &name)];
-        for parameter in spec.parameters() {
-            let Some(value) =
-                fields.parameter(&parameter.name).or(parameter.default.as_deref()).filter(|it| !it.is_empty())
-            else {
-                if parameter.required {
-                    return invalid(format!("parameter {} is required", parameter.name));
-                } else {
-                    continue;
-                }
-            };
-            parameter.admit(value).or_else(|cause| invalid(format!("parameter {} {cause}", parameter.name)))?;
-            tags.push(tag(&parameter.name, value));
-            environment.extend(parameter.env.as_ref().map(|env| variable(env, value)));
-        }
-        Ok(Self { name, definitions, tags, environment })
-    }
-}
-
 impl Manager {
+    /// As mirage-ecs does it: whatever runs under the name is replaced.
     pub(super) async fn launch(self: Arc<Self>, fields: Fields) -> Result<()> {
+        let request = LaunchRequest::new(&fields, &self.spec()).map_err(Error::Fields)?;
+        self.start(request, Consent::Any).await
+    }
+
+    pub(super) async fn start(self: Arc<Self>, request: LaunchRequest, consent: Consent) -> Result<()> {
         let spec = self.spec();
-        let request = LaunchRequest::new(&fields, &spec)?;
         let _lock = self.locks.lock(&request.name).await;
         let definitions = try_join_all(request.definitions.iter().map(|name| self.definitions.get(name))).await?;
+        if consent != Consent::Any {
+            consent.covers(&self.task_cache.tasks_of(&request.name).await?, &spec)?;
+        }
         let network =
             if definitions.iter().any(|it| it.awsvpc) { Some(self.network(&spec.launch).await?) } else { None };
         let mark = started_by((since_1970().as_millis() as u64, fastrand::u16(..10_000)), definitions.len());
@@ -107,7 +62,8 @@ impl Manager {
         let started: Vec<_> = outcomes.iter().flatten().cloned().collect();
         if let Some(error) = outcomes.into_iter().find_map(Result::err) {
             tracing::warn!("preview {}: the launch failed: {}", request.name, error.to_string().escape_debug());
-            let undo = || self.stop(started.iter().map(|entry| entry.id()), "Another task of its launch did not start");
+            let reason = format!("{OTHER_TASK} did not start");
+            let undo = || self.stop(started.iter().map(|entry| entry.id()), &reason);
             let mut undone = undo().await;
             if undone.is_err() {
                 // `StopTask` may not know yet of a task that has only just started.
@@ -119,6 +75,13 @@ impl Manager {
         }
         tracing::info!("preview {}: launched {}", request.name, request.definitions.join(", "));
         self.await_routes(spec.cluster(), &started).await;
+        // These ended so soon that no table may have had them.
+        let stopped = self.inventory_store.inventory().stopped;
+        for entry in started.iter().filter(|entry| stopped.contains(entry.id())) {
+            self.failures.lock().note_early_loss(&request.name, entry.id());
+            self.inventory_store.changed.notify_one();
+        }
+        tokio::task::yield_now().await;
         Ok(())
     }
 

@@ -1,5 +1,6 @@
 //! A preview's log lines, and the timeline of one task.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use aws_smithy_types::DateTime;
@@ -18,9 +19,16 @@ const WINDOW: i64 = 300_000;
 /// With its time, in milliseconds since 1970.
 type Line = (i64, String);
 
-impl Manager {
-    pub(super) async fn logs(&self, fields: &Fields) -> Result<Vec<String>> {
-        let name = fields.subdomain()?;
+/// Which lines are asked for.
+pub struct Range {
+    /// In milliseconds since 1970.
+    since: Option<i64>,
+    /// For each task.
+    tail: usize,
+}
+
+impl Range {
+    pub fn new(fields: &Fields) -> Result<Self> {
         // A `+` that was not escaped in the query has become a space.
         let since =
             fields.one("since").map(|text| chrono::DateTime::parse_from_rfc3339(&text.replace(' ', "+"))).transpose();
@@ -29,14 +37,26 @@ impl Manager {
             fields.one("tail").filter(|tail| !tail.eq_ignore_ascii_case("all")).map(str::parse::<usize>).transpose();
         let tail =
             tail.or_else(|_| invalid("tail must be a number or `all`"))?.filter(|tail| *tail > 0).unwrap_or(usize::MAX);
+        Ok(Self { since: since.map(|time| time.timestamp_millis()), tail })
+    }
+}
+
+impl Manager {
+    pub(super) async fn logs(&self, fields: &Fields) -> Result<Vec<String>> {
+        let name = fields.subdomain()?;
+        let range = Range::new(fields)?;
         let tasks = self.task_cache.tasks_of(&name).await?;
-        let mut lines = Vec::new();
         if tasks.is_empty() {
             return Err(Error::Failed(format!("subdomain {name} is not found")));
         }
+        self.logs_of(&tasks, &range).await
+    }
+
+    pub(super) async fn logs_of(&self, tasks: &[Arc<Entry>], range: &Range) -> Result<Vec<String>> {
+        let mut lines = Vec::new();
         for entry in tasks {
-            let mut own = self.lines(&entry, since.map(|time| time.timestamp_millis()), None, tail, false).await?;
-            lines.extend(own.split_off(own.len().saturating_sub(tail)));
+            let mut own = self.lines(entry, range.since, None, range.tail, false).await?;
+            lines.extend(own.split_off(own.len().saturating_sub(range.tail)));
         }
         lines.sort_by_key(|(time, _)| *time);
         Ok(lines.into_iter().map(|(_, line)| line).collect())

@@ -9,7 +9,9 @@ use tokio::sync::{Notify, OnceCell};
 
 use super::counts::Counts;
 use super::definitions::Definitions;
+use super::failures::Failures;
 use super::launches::{Preview, Readiness};
+use super::owners::Owners;
 use super::task_cache::TaskCache;
 use crate::aws::Aws;
 use crate::config::{self, Config};
@@ -22,6 +24,9 @@ pub struct Manager {
     pub inventory_store: Arc<InventoryStore>,
     pub filter: AddressFilter,
     pub readiness: Mutex<Readiness>,
+    pub failures: Mutex<Failures>,
+    /// As of the table that is in service.
+    pub owners: ArcSwap<Owners>,
     pub config: ArcSwap<Config>,
     pub spec: Arc<ArcSwap<config::Previews>>,
     /// Notified for each new table.
@@ -52,6 +57,8 @@ impl Manager {
             inventory_store,
             filter,
             readiness: Mutex::default(),
+            failures: Mutex::default(),
+            owners: ArcSwap::default(),
             config: ArcSwap::new(config.clone()),
             spec,
             changed: Notify::new(),

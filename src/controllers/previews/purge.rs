@@ -6,11 +6,12 @@ use std::time::Duration;
 use aws_sdk_ecs::types::DesiredStatus;
 use chrono::Local;
 
+use super::counts;
 use super::error::{Result, invalid};
 use super::fields::Fields;
+use super::history::REQUESTED;
 use super::manager::Manager;
 use super::task_cache::Entry;
-use super::{counts, stop};
 use crate::config::{self, Pattern};
 use crate::discovery::millis;
 use crate::telemetry::{problems, since_1970};
@@ -92,7 +93,7 @@ impl Manager {
         let mut count = 0;
         for (tasks, _) in old.into_iter().zip(visits).filter(|(_, visits)| *visits == 0) {
             tracing::info!("preview {}: it is unused, and is purged", tasks[0].member.name);
-            outcome = outcome.and(self.stop(tasks.iter().map(|entry| entry.id()), stop::REQUESTED).await);
+            outcome = outcome.and(self.stop(tasks.iter().map(|entry| entry.id()), REQUESTED).await);
             count += 1;
         }
         tracing::info!("previews: the purge is done, with {count} stopped");

@@ -6,16 +6,15 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aws_sdk_ecs::types::{DesiredStatus, TaskStopCode};
+use aws_sdk_ecs::types::DesiredStatus;
 use futures_util::future::join_all;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::error::Result;
+use super::history::{OTHER_TASK, REQUESTED, TOO_SLOW, has_succeeded};
 use super::launches::{Launch, Preview, routed_ports};
 use super::manager::Manager;
-use super::stop;
-use super::task_cache::Entry;
 use crate::discovery::Source;
 use crate::telemetry::{problems, since_1970};
 
@@ -100,36 +99,26 @@ impl Manager {
             });
         }
         for entry in &ended {
-            if !self.has_succeeded(entry).await? {
+            if !has_succeeded(entry, &self.definitions).await? {
                 let reason = entry.stop_reason().unwrap_or_default();
-                return self.roll_back(preview, launch, &format!("Another task of its launch failed: {reason}")).await;
+                return self.roll_back(preview, launch, &format!("{OTHER_TASK} failed: {reason}")).await;
             }
         }
         if !ended.is_empty() && self.readiness.lock().finished.insert(launch.id, ended.len()) != Some(ended.len()) {
             self.inventory_store.changed.notify_one();
         }
         if since_1970().saturating_sub(Duration::from_millis(launch.id.0)) > limit {
-            let reason =
-                format!("It was not healthy and listening on its ports within {}", humantime::format_duration(limit));
+            let reason = format!("{TOO_SLOW} within {}", humantime::format_duration(limit));
             return self.roll_back(preview, launch, &reason).await;
         }
         Ok(())
-    }
-
-    /// Whether a task ended by itself, as a migration does.
-    async fn has_succeeded(&self, entry: &Entry) -> Result<bool> {
-        let definition = self.definitions.get(entry.definition()).await?;
-        let exit = |name: &str| entry.task.containers().iter().find(|it| it.name() == Some(name))?.exit_code();
-        let is_job =
-            definition.containers.iter().all(|it| !it.essential || (it.port.is_none() && exit(&it.name) == Some(0)));
-        Ok(is_job && entry.task.stop_code() == Some(&TaskStopCode::EssentialContainerExited))
     }
 
     async fn replace(&self, preview: &Preview<'_>, by: usize) -> Result<()> {
         tracing::info!("preview {}: its new tasks are ready, so the old ones are stopped", preview.name);
         let old: Vec<_> =
             preview.launches[..by].iter().flat_map(|launch| &launch.tasks).map(|task| &*task.id).collect();
-        self.stop(old, stop::REQUESTED).await
+        self.stop(old, REQUESTED).await
     }
 
     async fn roll_back(&self, preview: &Preview<'_>, launch: &Launch<'_>, reason: &str) -> Result<()> {

@@ -1,18 +1,20 @@
 //! The routes of previews, and of their API and page.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::failures::Failures;
 use super::launches::{Launch, Preview, Readiness, routed_ports};
 use super::tags;
 use crate::config::{self, Config, Previews, Timeouts, Upstream};
-use crate::discovery::{AddressFilter, Inventory, Status};
+use crate::discovery::{AddressFilter, Status};
 use crate::router::{
     Attributes, Extension, ExtraRoute, ExtraUpstream, HostAlias, Route, SignedCookie, Table, TargetChoice, endpoints,
 };
 use crate::telemetry::Problem;
-use crate::upstream::EndpointSet;
+use crate::upstream::{EndpointSet, StartFailure};
 
 /// How long a request that is no page load waits for a preview to start.
 pub const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -39,16 +41,24 @@ pub struct Builder<'a> {
     pub config: &'a Config,
     pub spec: &'a Previews,
     pub readiness: &'a Readiness,
+    pub failures: &'a Failures,
     pub filter: &'a AddressFilter,
 }
 
+pub struct Routes {
+    pub extension: Extension,
+    /// By upstream, what its visitors are told while it has no task.
+    pub failures: BTreeMap<String, StartFailure>,
+}
+
 impl Builder<'_> {
-    pub fn build(&self, inventory: &Inventory, console: &InternalEndpoint) -> Extension {
+    pub fn build(&self, previews: Vec<Preview<'_>>, console: &InternalEndpoint) -> Routes {
         // The target groups of mirage-ecs check `/`.
         let mut extension = Extension { root_is_health_check: true, sets_cookies: true, ..Extension::default() };
         self.add_console(&mut extension, console);
-        self.add_previews(&mut extension, inventory);
-        extension
+        let mut routes = Routes { extension, failures: BTreeMap::new() };
+        self.add_previews(&mut routes, previews);
+        routes
     }
 
     fn add_console(&self, extension: &mut Extension, console: &InternalEndpoint) {
@@ -79,35 +89,49 @@ impl Builder<'_> {
     }
 
     /// A preview has one target for each container port that some listener leads to.
-    fn add_previews(&self, extension: &mut Extension, inventory: &Inventory) {
+    ///
+    /// One that has lost its tasks to a failure keeps its route, without backends, so that its visitors learn of it.
+    fn add_previews(&self, routes: &mut Routes, mut previews: Vec<Preview<'_>>) {
+        let extension = &mut routes.extension;
         let (defaults, upstream) = self.config.defaults.plain();
         let rules = Arc::new(self.rules(defaults));
         let upstream = Upstream { wake: None, ..upstream };
         let ports = Vec::from_iter(routed_ports(self.config));
         let attributes = self.attributes(&ports);
-        let mut previews = self.readiness.previews(inventory, self.config);
         // Of the patterns that match a host, the oldest takes it.
         previews.sort_by_key(Preview::created);
-        for preview in previews {
-            let name = format!("{PREFIX}{}", preview.name);
-            let launch = &preview.launches[preview.serving];
+        let running = previews.iter().map(|preview| (preview.name, Some(&preview.launches[preview.serving])));
+        let gone = self.failures.without_tasks().into_iter().map(|label| (label, None));
+        for (label, launch) in running.chain(gone) {
+            let name = format!("{PREFIX}{label}");
             let mut upstreams = Vec::new();
             for port in &ports {
                 let name = port.map_or_else(|| name.clone(), |port| format!("{name}:{port}"));
-                let Some(endpoints) = self.endpoints(&name, launch, *port, &mut extension.problems) else {
-                    upstreams.push(None);
-                    continue;
+                let found = launch.and_then(|launch| self.endpoints(&name, launch, *port, &mut extension.problems));
+                let (endpoints, failure) = match found {
+                    Some(endpoints) => (endpoints, self.failures.is_overdue(label).then_some(StartFailure::Overdue)),
+                    None if self.failures.has_failed(label) => {
+                        (EndpointSet::default(), Some(StartFailure::LaunchFailed))
+                    }
+                    None if self.failures.is_in_doubt(label) => (EndpointSet::default(), None),
+                    None => {
+                        upstreams.push(None);
+                        continue;
+                    }
                 };
+                if let Some(failure) = failure {
+                    routes.failures.insert(name.clone(), failure);
+                }
                 upstreams.push(Some(name.clone()));
                 extension.upstreams.push(ExtraUpstream { name, spec: upstream.clone(), endpoints });
             }
             extension.routes.push(ExtraRoute {
                 source: name.clone(),
                 name,
-                hosts: vec![self.spec.domain.child(preview.name)],
+                hosts: vec![self.spec.domain.child(label)],
                 rules: rules.clone(),
                 upstreams,
-                attributes: Attributes { alias: Some(self.alias(preview.name)), ..attributes.clone() },
+                attributes: Attributes { alias: Some(self.alias(label)), ..attributes.clone() },
             });
         }
     }

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
+use super::consent::Consent;
 use super::error::{Result, invalid};
 use super::fields::Fields;
+use super::history::REQUESTED;
 use super::manager::Manager;
 
-/// Users' EventBridge rules may match on mirage-ecs's words.
-pub const REQUESTED: &str = "Terminate requested by Mirage";
-
 impl Manager {
-    pub(super) async fn terminate(self: Arc<Self>, fields: Fields) -> Result<()> {
+    pub(super) async fn terminate(self: Arc<Self>, fields: Fields, consent: Consent) -> Result<()> {
         if let Some(id) = fields.one("id") {
             let entry = self.task_cache.task(id).await?;
             tracing::info!("preview {}: task {} is terminated", entry.member.name, entry.id());
@@ -22,6 +21,7 @@ impl Manager {
         let name = fields.subdomain()?;
         let _lock = self.locks.lock(&name).await;
         let entries = self.task_cache.tasks_of(&name).await?;
+        consent.covers(&entries, &self.spec())?;
         tracing::info!("preview {name}: {} tasks are terminated", entries.len());
         self.stop(entries.iter().map(|entry| entry.id()), REQUESTED).await
     }
@@ -42,6 +42,7 @@ impl Manager {
                 let stopped = call.await.map(|_| {
                     self.inventory_store.stop(&id);
                     self.task_cache.note_stop(&id);
+                    self.failures.lock().note_stop(&id);
                 });
                 outcome = outcome.and(stopped.map_err(Into::into));
             }

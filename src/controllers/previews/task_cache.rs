@@ -13,11 +13,15 @@ use parking_lot::Mutex;
 use super::error::{Error, Result, invalid};
 use super::tags;
 use crate::aws::Aws;
-use crate::config::Previews;
-use crate::discovery::{Membership, is_task_id, list_tasks, short_name};
+use crate::config::{Parameter, Previews};
+use crate::discovery::{Membership, is_task_id, list_tasks, millis, short_name};
+use crate::telemetry::since_1970;
 
 /// How long ECS may take to list and describe a task that it has just started.
 const LAG: Duration = Duration::from_secs(60);
+
+/// Stands for the value of a parameter with `mask`.
+pub const MASK: &str = "********";
 
 pub type Entries = Vec<Arc<Entry>>;
 
@@ -72,8 +76,44 @@ impl Entry {
         first.into_iter().flat_map(|it| it.environment()).filter_map(|pair| Some((pair.name()?, pair.value()?)))
     }
 
-    pub fn branch(&self) -> &str {
-        self.environment().find(|(name, _)| *name == "GIT_BRANCH").map_or("", |(_, value)| value)
+    /// The value that its launch had for a parameter. Show it only through [`Self::shown_parameters`].
+    pub fn parameter(&self, parameter: &Parameter) -> Option<&str> {
+        let tag = self.task.tags().iter().find(|tag| tag.key() == Some(&parameter.name));
+        let variable = || self.environment().find(|(name, _)| Some(*name) == parameter.env.as_deref());
+        tag.and_then(|tag| tag.value()).or_else(|| Some(variable()?.1))
+    }
+
+    /// The names and values of its launch's parameters, as people may see them. The branch comes first.
+    pub fn shown_parameters(&self, spec: &Previews) -> Vec<(String, &str)> {
+        let mut shown = Vec::new();
+        for parameter in spec.parameters() {
+            if let Some(value) = self.parameter(&parameter) {
+                shown.push((parameter.name, if parameter.mask { MASK } else { value }));
+            }
+        }
+        shown.sort_by_key(|(name, _)| name != "branch");
+        shown
+    }
+
+    /// How long ago it was launched, in words.
+    pub fn age(&self) -> String {
+        let minutes = (since_1970().as_millis() as i64 - self.member.created).max(0) / 60_000;
+        match minutes {
+            0 => "just now".to_owned(),
+            1..120 => format!("{minutes} min ago"),
+            120..2880 => format!("{} h ago", minutes / 60),
+            _ => format!("{} days ago", minutes / 1440),
+        }
+    }
+
+    /// When it began to stop, in milliseconds since 1970.
+    pub fn ended(&self) -> i64 {
+        let task = &self.task;
+        match task.stopping_at().or(task.execution_stopped_at()).or(task.stopped_at()) {
+            Some(time) => millis(Some(time)),
+            None if self.status() == "STOPPED" => self.member.created,
+            None => since_1970().as_millis() as i64,
+        }
     }
 
     /// ECS's reason for the stop, and what each container adds.

@@ -3,9 +3,11 @@
 mod counts;
 mod curl;
 mod emulated;
+mod failures;
 mod guards;
 mod launches;
 mod logs;
+mod page;
 mod purge;
 mod relaunches;
 pub mod rig;

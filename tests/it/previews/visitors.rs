@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use berthgate::demo::aws::{Behaviour, Definition, Fault, Network, Stop};
+use berthgate::demo::aws::{Behaviour, Definition, Fault, Network};
 use serde_json::json;
 
 use super::rig::{HOUR, Rig};
@@ -59,16 +59,6 @@ async fn a_visitor_waits_for_a_preview_that_is_starting(driver: Driver) {
     let response = held.response().await.unwrap();
     assert!(response.text().contains("answered POST /order"), "{response:?}");
     assert_eq!(asleep().await, 0.0);
-}
-
-#[tokio::test]
-async fn a_first_launch_that_fails_leaves_no_route() {
-    let rig = Rig::new().await;
-    rig.behave("web", Behaviour { end: Some(Stop::exited(1)), ..Behaviour::default() });
-    let proxy = rig.proxy(json!({})).await;
-    proxy.launch("cool", &["web"]).await;
-    eventually("it is gone", async || proxy.browse("cool").await.status() == 404).await;
-    assert_eq!(rig.calls("ecs:RunTask"), 1);
 }
 
 #[tokio::test]

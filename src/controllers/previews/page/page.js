@@ -1,92 +1,69 @@
-// Keeps the list and an open log current, and sends the forms without leaving the page.
+// Ties the page's events to what they do, and keeps the list and an open log current.
+
+import { addDefinition, byId } from "./dom.js";
+import { restoreDraft, saveDraft } from "./draft.js";
+import { cancelRelaunch, launch, openRelaunch, stop } from "./forms.js";
+import { focusLike, refreshList } from "./list.js";
+import { openViewer, refreshViewer } from "./viewer.js";
 
 const EVERY = 2000;
 
-/** @param {string} id */
-const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
-const viewer = /** @type {HTMLDialogElement} */ (byId("viewer"));
-/** The URL of what the viewer shows. */
-let viewed = "";
-
-/**
- * @param {string} url
- * @param {RequestInit} [options]
- * @returns {Promise<string>}
- */
-async function ask(url, options) {
-  // The page's own address may hold a password, which fetch refuses.
-  const response = await fetch(new URL(url, location.origin), options);
-  const text = await response.text();
-  if (!response.ok) throw new Error(response.status === 401 ? "The login has ended. Reload the page." : text);
-  return text;
-}
-
-/** @param {unknown} error */
-const cause = (error) => (error instanceof Error ? error.message : String(error));
-
-/** Only previews that have changed are replaced, so that the focus stays where it is. */
-async function refreshList() {
-  try {
-    const fresh = [...new DOMParser().parseFromString(await ask("/list"), "text/html").body.children];
-    const list = byId("list");
-    const shown = [...list.children];
-    const wanted = fresh.map((item) => shown.find((old) => old.isEqualNode(item)) ?? item);
-    shown.filter((item) => !wanted.includes(item)).forEach((item) => item.remove());
-    wanted.forEach((item, at) => list.children[at] === item || list.insertBefore(item, list.children[at] ?? null));
-    byId("stale").textContent = "";
-  } catch (error) {
-    byId("stale").textContent = `This list may be old: ${cause(error)}`;
-  }
-}
-
-async function refreshViewer() {
-  const [url, box] = [viewed, byId("viewer-text")];
-  const text = (await ask(url).catch(cause)) || "There are no lines yet.";
-  if (url !== viewed || text === box.textContent) return;
-  const atEnd = box.scrollTop + box.clientHeight >= box.scrollHeight - 4;
-  box.textContent = text;
-  if (atEnd && url.startsWith("/logs")) box.scrollTop = box.scrollHeight;
-}
+/** @type {Element | null} The control that opened a dialog. */
+let opener = null;
 
 document.addEventListener("click", (event) => {
   const target = /** @type {HTMLElement} */ (event.target);
-  if (target.id === "another") {
-    const field = /** @type {HTMLInputElement} */ (target.previousElementSibling?.cloneNode());
-    field.value = "";
-    target.before(field);
-    field.focus();
+  if (target.matches(".another")) {
+    addDefinition(/** @type {Element} */ (target.closest("form"))).focus();
+  } else if (target.matches("button") && event.detail > 1) {
+    // The second click of a double click.
+    event.preventDefault();
+  } else if (target.id === "cancel") {
+    cancelRelaunch();
   } else if (target.matches("a.view") && !event.ctrlKey && !event.metaKey) {
     event.preventDefault();
-    viewed = target.getAttribute("href") ?? "";
-    byId("viewer-title").textContent = target.dataset.title ?? "";
-    byId("viewer-text").textContent = "Loading";
-    viewer.showModal();
-    refreshViewer();
+    opener = target;
+    openViewer(target.getAttribute("href") ?? "", target.dataset.title ?? "");
   }
 });
 
-document.addEventListener("submit", async (event) => {
+document.addEventListener("input", (event) => {
+  const form = /** @type {HTMLElement} */ (event.target).closest(".launcher");
+  if (form) saveDraft(form);
+});
+
+document.addEventListener("submit", (event) => {
   const form = /** @type {HTMLFormElement} */ (event.target);
-  const button = /** @type {HTMLButtonElement} */ (event.submitter);
+  const button = /** @type {HTMLButtonElement} */ (event.submitter ?? form.querySelector(".primary"));
   // A parameter's name could hide a property of the form.
   const action = form.getAttribute("action");
   if (action === null) return;
   event.preventDefault();
-  if (action === "/terminate" && !confirm(`Stop ${button.value}?`)) return;
-  const body = new URLSearchParams();
-  new FormData(form, button).forEach((value, name) => body.append(name, String(value)));
-  button.disabled = true;
-  byId("notice").textContent = await ask(action, { method: "POST", body, headers: { "Hx-Request": "true" } }).then(
-    () => "",
-    cause,
-  );
-  button.disabled = false;
-  await refreshList();
+  if (action === "/launch") {
+    launch(form, button);
+  } else if (action === "/terminate") {
+    stop(form, button);
+  } else {
+    opener = button;
+    openRelaunch(button.value);
+  }
 });
 
-for (;;) {
-  if (!document.hidden) {
-    await Promise.all([refreshList(), viewer.open && viewed.startsWith("/logs") && refreshViewer()]);
-  }
-  await new Promise((resolve) => setTimeout(resolve, EVERY));
+for (const dialog of document.querySelectorAll("dialog")) {
+  // The browser gives the focus back itself, unless the list has replaced the opener meanwhile.
+  dialog.addEventListener("close", () => {
+    if (opener && !opener.isConnected) focusLike(opener);
+  });
 }
+
+/** @param {() => Promise<void>} refresh */
+async function repeat(refresh) {
+  for (;;) {
+    if (!document.hidden) await refresh();
+    await new Promise((resolve) => setTimeout(resolve, EVERY));
+  }
+}
+
+restoreDraft(byId("launcher"));
+repeat(refreshList);
+repeat(refreshViewer);
