@@ -69,6 +69,7 @@ previews: # NAME.domain reaches the tasks that were launched under that name
       default: small
       description: The sample data to load
       required: false
+      mask: false # true: the page and the API never show its value
       options: [{label: Small, value: small}, {label: Large, value: large}]
   launch:
     capacity_providers: [{name: FARGATE_SPOT, weight: 1, base: 0}]
