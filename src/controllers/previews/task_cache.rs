@@ -207,9 +207,9 @@ impl TaskCache {
         let open: Vec<_> = ids.into_iter().filter(|id| !list.settled.contains_key(id)).collect();
         for task in self.describe(&open).await? {
             let id = short_name(task.task_arn().unwrap_or_default()).to_owned();
+            let has_ended = task.last_status() == Some("STOPPED") && task.desired_status() == Some("STOPPED");
             // Tags can be added later, so only a service's task is known to stay another's.
-            let settled =
-                task.last_status() == Some("STOPPED") || task.group().is_some_and(|it| it.starts_with("service:"));
+            let settled = has_ended || task.group().is_some_and(|it| it.starts_with("service:"));
             let entry = Entry::new(task);
             launched.remove(&id);
             list.settled.extend(settled.then(|| (id, entry.clone())));
