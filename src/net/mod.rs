@@ -10,6 +10,7 @@ mod splice;
 mod stream;
 pub mod sys;
 pub mod tls;
+pub mod verifier;
 
 pub use coalesce::WriteCoalescer;
 pub use conn::BufferedConn;

@@ -2,11 +2,11 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
+use parking_lot::Mutex;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
 use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -15,39 +15,67 @@ use super::backend::Backend;
 use crate::config::Upstream;
 use crate::http::Cause;
 use crate::net::Stream;
-use crate::net::tls::{client_builder, crypto, trusted_roots};
+use crate::net::tls::client_builder;
+use crate::net::verifier::{self, BackendVerifier};
+
+/// How long an upstream's failed handshakes stay out of the log after one was logged.
+const QUIET: Duration = Duration::from_secs(60);
 
 /// How an upstream's backends are reached.
 #[derive(Debug, Clone)]
-pub struct Dialer(Option<Arc<ClientConfig>>);
+pub struct Dialer(Option<Arc<Tls>>);
+
+#[derive(Debug)]
+struct Tls {
+    upstream: String,
+    config: Arc<ClientConfig>,
+    last_logged: Mutex<Option<Instant>>,
+}
 
 impl Dialer {
-    pub(super) fn new(spec: &Upstream) -> Self {
-        Self(spec.protocol().is_tls().then(|| {
-            let (builder, algorithms) = (client_builder(), crypto().signature_verification_algorithms);
-            let builder = match &spec.tls.ca_file {
-                _ if !spec.tls.verify => {
-                    builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate(algorithms)))
-                }
-                file => builder.with_root_certificates(trusted_roots(file.as_ref().map(|file| &file.0[..]))),
-            };
-            Arc::new(builder.with_no_client_auth())
-        }))
+    pub(super) fn new(upstream: &str, spec: &Upstream) -> Self {
+        if !spec.protocol().is_tls() {
+            return Self(None);
+        }
+        let verifier = if spec.tls.verify {
+            BackendVerifier::trusting(spec.tls.ca_file.as_ref().map(|file| &file.0[..]))
+        } else {
+            BackendVerifier::accepting_any()
+        };
+        let builder = client_builder().dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+        let config = Arc::new(builder.with_no_client_auth());
+        Self(Some(Arc::new(Tls { upstream: upstream.to_owned(), config, last_logged: Mutex::default() })))
     }
 
     /// `protocol` is what TLS asks for: `http/1.1` or `h2`.
     pub async fn connect(&self, backend: &Backend, protocol: &[u8]) -> Result<Stream, ConnectError> {
-        self.open(backend, protocol).await.map_err(|error| ConnectError { cause: cause_of(&error, backend), error })
+        self.open(backend, protocol).await.map_err(|error| {
+            let cause = cause_of(&error, backend);
+            let (Some(tls), Some(refusal)) = (&self.0, tls_error(&error)) else { return ConnectError { cause, error } };
+            let reason = verifier::explain(refusal);
+            tls.log_failure(backend, &reason);
+            ConnectError { cause, error: io::Error::other(reason) }
+        })
     }
 
     async fn open(&self, backend: &Backend, protocol: &[u8]) -> io::Result<Stream> {
         let tcp = TcpStream::connect(backend.address).await?;
         Stream::tune(SockRef::from(&tcp));
-        let Some(config) = &self.0 else { return Ok(Stream::Plain(tcp)) };
+        let Some(tls) = &self.0 else { return Ok(Stream::Plain(tcp)) };
         let name = ServerName::try_from(backend.server_name.clone()).map_err(io::Error::other)?;
-        let connector = TlsConnector::from(config.clone());
+        let connector = TlsConnector::from(tls.config.clone());
         let handshake = Box::pin(connector.with_alpn(vec![protocol.to_vec()]).connect(name, tcp));
         Ok(Stream::Tls(Box::new(handshake.await?.into())))
+    }
+}
+
+impl Tls {
+    fn log_failure(&self, backend: &Backend, reason: &str) {
+        let mut last_logged = self.last_logged.lock();
+        if last_logged.is_none_or(|last| last.elapsed() >= QUIET) {
+            *last_logged = Some(Instant::now());
+            tracing::warn!("{}: TLS to {} fails: {reason}", self.upstream, backend.address);
+        }
     }
 }
 
@@ -56,8 +84,12 @@ pub struct ConnectError {
     pub error: io::Error,
 }
 
+fn tls_error(error: &io::Error) -> Option<&rustls::Error> {
+    error.get_ref()?.downcast_ref()
+}
+
 fn cause_of(error: &io::Error, backend: &Backend) -> Cause {
-    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+    match tls_error(error) {
         Some(rustls::Error::InvalidCertificate(_)) => return Cause::BadCertificate,
         Some(_) => return Cause::BadHandshake,
         None => {}
@@ -72,44 +104,5 @@ fn cause_of(error: &io::Error, backend: &Backend) -> Cause {
         // This host has run out of ports. For IPv6 it more often means that the host has no such address at all.
         io::ErrorKind::AddrNotAvailable if backend.address.is_ipv4() => Cause::Overloaded,
         _ => Cause::Unroutable,
-    }
-}
-
-/// For `tls.verify: false`. The handshake must still be signed by the certificate's key.
-#[derive(Debug)]
-struct AnyCertificate(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
     }
 }

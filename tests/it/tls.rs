@@ -1,12 +1,17 @@
 //! Traffic on TLS listeners, and the redirect to them.
 
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::{
     Authority, Backend, Driver, H2Client, Handshake, Proxy, TlsClient, WebSocket, Wire, chunked, noise, one_route,
-    pause, request,
+    own_ip, pause, request,
 };
 
 both_drivers!(
@@ -250,4 +255,34 @@ async fn plain_http_is_redirected_to_the_same_url() {
     let nameless = Wire::connect(site.proxy.listeners[1]).await.exchange("GET / HTTP/1.0\r\n\r\n").await;
     assert_eq!((nameless.status(), backend.count()), (400, 0));
     assert_eq!(site.connect().await.wire.get("/").await.status(), 200);
+}
+
+/// Anyone can copy a certificate. Version 1 takes another way through the check of the handshake than version 3.
+#[tokio::test]
+#[allow(deprecated, reason = "ring is the one provider that Pingora builds")]
+async fn a_backend_must_hold_the_key_of_its_version_1_certificate() {
+    const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/version-1-certificate.pem");
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let other_key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_der();
+    let signer = provider.key_provider.load_private_key(PrivateKeyDer::Pkcs8(other_key.into())).unwrap();
+    let copied = CertifiedKey::new(vec![CertificateDer::from_pem_file(SAMPLE).unwrap()], signer);
+    let copied = Arc::new(SingleCertAndKey::from(copied));
+
+    for version in [&TLS12, &TLS13] {
+        let config = rustls::ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(&[version]);
+        let config = config.unwrap().with_no_client_auth().with_cert_resolver(copied.clone());
+        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config));
+        let listener = tokio::net::TcpListener::bind((own_ip(), 0)).await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(async move {
+            while let Ok((connection, _)) = listener.accept().await {
+                _ = acceptor.accept(connection).await;
+            }
+        });
+        for tls in ["verify: false".to_owned(), format!("ca_file: '{SAMPLE}'")] {
+            let proxy = Proxy::start(&one_route(&[address], &format!("protocol: https, tls: {{{tls}}}"), "")).await;
+            assert_eq!(proxy.get("/").await.header("proxy-status"), Some("berthgate; error=tls_certificate_error"));
+            proxy.wait_for_diagnostic("a signature does not fit its key").await;
+        }
+    }
 }
