@@ -6,7 +6,7 @@ use crate::http::Request;
 use crate::upstream::Pool;
 
 pub fn read(exchange: &mut Exchange, pool: &Pool, request: &Request<'_>) {
-    exchange.forwarding.sticky_cookie = pool.cookie_name().and_then(|name| request.cookie(name)).map(<[u8]>::to_vec);
+    exchange.forwarding.sticky_cookies = pool.sent_cookies(request);
     if pool.spec.balance != Balance::Hash {
         return;
     }

@@ -18,6 +18,7 @@ pub use clock::ticks;
 pub use outcome::{Delivery, Failure, Outcome};
 pub use pool::{Context, EndpointSet, Lease, Pool, QueuePermit};
 pub use select::{Affinity, Choice};
+pub use sticky::SentCookies;
 pub use usage::{StartFailure, Usage, Use};
 
 #[cfg(test)]

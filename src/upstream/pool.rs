@@ -12,10 +12,11 @@ use tokio::sync::Notify;
 
 use super::backend::{Backend, Endpoint};
 use super::dial::Dialer;
-use super::sticky::Cookies;
+use super::sticky::{Cookies, SentCookies};
 use super::usage::Usage;
 use crate::config::{Balance, Scheme, Upstream};
 use crate::discovery::ServiceId;
+use crate::http::Request;
 use crate::telemetry::PerWorker;
 
 /// A replay costs this many credits and each request earns one, so replays add at most a fifth.
@@ -110,7 +111,7 @@ impl Pool {
         Self {
             name: name.to_owned(),
             fixed_host: spec.fixed_host(),
-            dialer: alike.map_or_else(|| Dialer::new(spec), |old| old.dialer.clone()),
+            dialer: alike.map_or_else(|| Dialer::new(name, spec), |old| old.dialer.clone()),
             has_names: spec.dialled().iter().any(|server| server.ip().is_none()),
             cookies: spec.sticky.as_ref().map(|sticky| Cookies::new(sticky, name, &endpoints, &context.sticky_key)),
             zone: if spec.prefer_zone { context.zone.clone() } else { None },
@@ -180,9 +181,20 @@ impl Pool {
         self.cookies.as_ref()?.position(value)
     }
 
-    /// The `Set-Cookie` value for a response from `lease`, unless the client `sent` that cookie.
-    pub fn set_cookie(&self, lease: &Lease, sent: Option<&[u8]>, scheme: Scheme) -> Option<String> {
-        self.cookies.as_ref()?.set_cookie(lease.at, sent, scheme)
+    /// Says that another upstream's sticky cookie has the same name.
+    pub fn share_cookie_name(&mut self) {
+        if let Some(cookies) = &mut self.cookies {
+            cookies.shares_name = true;
+        }
+    }
+
+    pub fn sent_cookies(&self, request: &Request<'_>) -> SentCookies {
+        self.cookies.as_ref().map(|cookies| cookies.read(request)).unwrap_or_default()
+    }
+
+    /// The `Set-Cookie` values for a response from `lease`.
+    pub fn set_cookies(&self, lease: &Lease, sent: &SentCookies, scheme: Scheme) -> Vec<String> {
+        self.cookies.as_ref().map(|cookies| cookies.set_cookies(lease.at, sent, scheme)).unwrap_or_default()
     }
 
     /// Whether a deployment seems to be under way that will stop this backend.

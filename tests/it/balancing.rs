@@ -1,6 +1,7 @@
 //! How backends are chosen, and how their connections are kept.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
+use std::net::SocketAddr;
 
 use futures_util::future::join_all;
 
@@ -12,6 +13,8 @@ both_drivers!(
     a_large_fleet_keeps_its_connections,
     a_sticky_cookie_holds_on_every_replica,
     a_forged_or_stale_sticky_cookie_is_replaced,
+    upstreams_with_one_cookie_name_both_stick,
+    a_cookie_with_a_lifetime_is_renewed,
 );
 
 async fn fleet(size: usize, options: &str) -> (Vec<Backend>, String) {
@@ -146,6 +149,98 @@ async fn a_forged_or_stale_sticky_cookie_is_replaced(driver: Driver) {
     for _ in 0..4 {
         assert_eq!(proxy.send("GET /", &[&cookie(moved.header("set-cookie"))], b"").await.backend(), moved.backend());
     }
+}
+
+/// A browser's cookies.
+#[derive(Default)]
+struct Jar(BTreeMap<String, String>);
+
+impl Jar {
+    /// Gives the backend that answered, and the names of the cookies that were set.
+    async fn get(&mut self, proxy: &Proxy, path: &str) -> (SocketAddr, Vec<String>) {
+        let pairs: Vec<_> = self.0.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let response = proxy.send(&format!("GET {path}"), &[&format!("Cookie: {}", pairs.join("; "))], b"").await;
+        let mut names = Vec::new();
+        for line in response.all("set-cookie") {
+            let (name, value) = line.split(';').next().unwrap().split_once('=').unwrap();
+            self.0.insert(name.to_owned(), value.to_owned());
+            names.push(name.to_owned());
+        }
+        (response.backend(), names)
+    }
+}
+
+/// The upstreams `web` and `api` with three backends each, on one host and with one name for their cookie.
+async fn two_sticky_upstreams(options: &str) -> (Vec<Backend>, String) {
+    let (backends, _) = fleet(6, "").await;
+    let servers: Vec<_> = backends.iter().map(|backend| backend.address.to_string()).collect();
+    let (web, api) = servers.split_at(3);
+    let yaml = format!(
+        "sticky_secret: shared\ndefaults: {{balance: round_robin, sticky: {{cookie: route, {options}}}}}\n\
+         upstreams: {{web: {{servers: {web:?}}}, api: {{servers: {api:?}}}}}\n\
+         routes: [{{upstream: web}}, {{path: /api, upstream: api}}]"
+    );
+    (backends, yaml)
+}
+
+async fn upstreams_with_one_cookie_name_both_stick(driver: Driver) {
+    let (mut backends, yaml) = two_sticky_upstreams("").await;
+    let proxy = driver.start(&yaml).await;
+    let mut jar = Jar::default();
+    let (web, _) = jar.get(&proxy, "/").await;
+    let (api, _) = jar.get(&proxy, "/api").await;
+    for _ in 0..4 {
+        assert_eq!(jar.get(&proxy, "/").await, (web, vec![]));
+        assert_eq!(jar.get(&proxy, "/api").await, (api, vec![]));
+    }
+    backends.iter_mut().find(|backend| backend.address == web).unwrap().kill().await;
+    let (moved, _) = jar.get(&proxy, "/").await;
+    for _ in 0..4 {
+        assert_eq!((jar.get(&proxy, "/api").await.0, jar.get(&proxy, "/").await.0), (api, moved));
+    }
+}
+
+#[tokio::test]
+async fn the_main_cookie_alone_still_holds_a_client_and_overrules_its_backup() {
+    // Browsers hold cookies of this name, so it must stay in every later release.
+    const BACKUP: &str = "route_S15X9usv";
+    let (_backends, yaml) = two_sticky_upstreams("").await;
+    let proxy = Proxy::start(&yaml).await;
+    let (mut jar, mut other) = (Jar::default(), Jar::default());
+    let (first, names) = jar.get(&proxy, "/").await;
+    assert_eq!(names, ["route", BACKUP]);
+    assert!(jar.0["route"].starts_with("1.") && jar.0["route"] == jar.0[BACKUP]);
+
+    let (second, _) = other.get(&proxy, "/").await;
+    assert_ne!(first, second);
+    other.0.remove(BACKUP);
+    // As after a replica that knows no backup has moved the client.
+    jar.0.insert("route".to_owned(), other.0["route"].clone());
+    for jar in [&mut jar, &mut other] {
+        assert_eq!(jar.get(&proxy, "/").await, (second, vec![BACKUP.to_owned()]));
+        jar.get(&proxy, "/api").await;
+        assert_eq!(jar.get(&proxy, "/").await.0, second);
+    }
+}
+
+async fn a_cookie_with_a_lifetime_is_renewed(driver: Driver) {
+    for (options, renewal) in [("sticky: {ttl: 1h}", Some("Max-Age=3600")), ("sticky: {cookie: berth}", None)] {
+        let (_backends, yaml) = fleet(3, options).await;
+        let proxy = driver.start(&yaml).await;
+        let first = proxy.get("/").await;
+        assert_eq!(first.all("set-cookie").len(), 1);
+        let next = proxy.send("GET /", &[&cookie(first.header("set-cookie"))], b"").await;
+        assert_eq!(next.backend(), first.backend());
+        assert_eq!(next.header("set-cookie").and_then(|line| line.rsplit("; ").next()), renewal);
+        assert_eq!(next.header("set-cookie"), renewal.and(first.header("set-cookie")));
+    }
+    let (_backends, yaml) = two_sticky_upstreams("ttl: 1h").await;
+    let proxy = driver.start(&yaml).await;
+    let mut jar = Jar::default();
+    let (web, names) = jar.get(&proxy, "/").await;
+    assert_eq!(jar.get(&proxy, "/").await, (web, names.clone()));
+    jar.get(&proxy, "/api").await;
+    assert_eq!(jar.get(&proxy, "/").await, (web, names[1..].to_vec()));
 }
 
 #[tokio::test]
