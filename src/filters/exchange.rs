@@ -11,7 +11,7 @@ use crate::http::encoder::Encoding;
 use crate::http::{Cause, Request, Version};
 use crate::router::{Route, Target};
 use crate::telemetry::{ACCESS_LOG, Entry};
-use crate::upstream::{Pool, Use};
+use crate::upstream::{Pool, SentCookies, Use};
 
 /// It is counted and logged when it is dropped, so no way of ending can miss that.
 pub struct Exchange {
@@ -96,7 +96,7 @@ pub struct Forwarding {
     pub upgrade: Option<String>,
     /// What the client accepts, on a route with `compress`.
     pub encoding: Option<Encoding>,
-    pub sticky_cookie: Option<Vec<u8>>,
+    pub sticky_cookies: SentCookies,
     pub hash_key: Option<Vec<u8>>,
     /// Set if it counts as use of an upstream that runs on demand.
     pub demand: Option<Demand>,

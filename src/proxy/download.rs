@@ -115,7 +115,7 @@ impl Download {
 
         let mut head = client.start_head(response.status, response.reason);
         add_fields(&mut head, exchange, response, compression);
-        if let Some(cookie) = attempts.sticky_cookie(exchange) {
+        for cookie in attempts.sticky_cookies(exchange) {
             head.add("Set-Cookie", cookie.as_bytes());
         }
         if let Some(protocol) = switches_to {

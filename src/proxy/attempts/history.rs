@@ -65,10 +65,10 @@ impl Attempts {
         }
     }
 
-    /// The `Set-Cookie` value that ties the client to this attempt's backend, unless it has that cookie.
-    pub fn sticky_cookie(&self, exchange: &Exchange) -> Option<String> {
-        let sent = exchange.forwarding.sticky_cookie.as_deref();
-        exchange.pool()?.set_cookie(&self.current.as_ref()?.lease, sent, exchange.request.scheme)
+    /// The `Set-Cookie` values that tie the client to this attempt's backend.
+    pub fn sticky_cookies(&self, exchange: &Exchange) -> Vec<String> {
+        let (Some(current), Some(pool)) = (&self.current, exchange.pool()) else { return Vec::new() };
+        pool.set_cookies(&current.lease, &exchange.forwarding.sticky_cookies, exchange.request.scheme)
     }
 
     pub(super) fn begin(&mut self, exchange: &mut Exchange, lease: Lease, now: Instant) -> Next {

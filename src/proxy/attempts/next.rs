@@ -62,7 +62,7 @@ pub fn next(attempts: &mut Attempts, exchange: &mut Exchange) -> Next {
 /// A backend that the request has not tried, or else one that deserves a second chance.
 fn choose(attempts: &Attempts, exchange: &Exchange, pool: &Pool, now: Instant) -> Choice {
     let forwarding = &exchange.forwarding;
-    let affinity = Affinity { cookie: forwarding.sticky_cookie.as_deref(), hash_key: forwarding.hash_key.as_deref() };
+    let affinity = Affinity { cookie: forwarding.sticky_cookies.value(), hash_key: forwarding.hash_key.as_deref() };
     let is_stopping = |backend: &Backend| forwarding.demand.is_some() && pool.usage().may_be_stopping(backend, now);
     let choose_unless = |rules_out: fn(&Tried) -> bool| {
         let has_failed = |backend: &Backend| attempts.failed.iter().any(|it| it.backend == backend.id && rules_out(it));
