@@ -39,7 +39,9 @@ pub fn main() -> ExitCode {
     match outcome {
         Ok(code) => code,
         Err(error) => {
-            _ = writeln!(std::io::stderr(), "{error:#}");
+            for line in format!("{error:#}").lines().take(20) {
+                _ = writeln!(std::io::stderr(), "{}", config::shorten(line));
+            }
             ExitCode::FAILURE
         }
     }

@@ -3,8 +3,9 @@
 use super::de::from_node;
 use super::fault::{refuse, suggest};
 use super::node::{Node, Origin, Value, same_key};
+use super::recover::{self, Failure};
 use super::yaml::{self, Environment};
-use super::{Address, Config, Defaults, Fault, ROUTE_OPTIONS, Route, UPSTREAM_OPTIONS, Url, text, validate};
+use super::{Address, Config, Defaults, Fault, ROUTE_OPTIONS, Route, UPSTREAM_OPTIONS, Url, invisible, text, validate};
 
 /// The upstream and the route that `--forward` makes.
 const FORWARD: &str = "forward";
@@ -19,12 +20,45 @@ pub struct Overrides {
     pub admin: Option<Address>,
 }
 
+impl Overrides {
+    /// Whether the flags alone give something to route.
+    pub fn name_a_source(&self) -> bool {
+        !self.namespaces.is_empty() || !self.clusters.is_empty() || self.forward.is_some()
+    }
+}
+
+/// The fault holds the file's further faults too.
 pub fn load(bytes: &[u8], overrides: &Overrides, environment: Environment<'_>) -> Result<Config, Fault> {
-    let mut root = yaml::parse(&text::decode(bytes)?, environment)?;
-    typed(&mut root, overrides).map_err(|fault| {
-        let line = root.line_of(&fault.path);
-        fault.on_line(line)
-    })
+    let text = text::decode(bytes)?;
+    let root = yaml::parse(&text, environment);
+    if root.as_ref().is_ok_and(|root| root.value == Value::Null) && !overrides.name_a_source() {
+        return Err(Fault::new("the file is empty, or holds only comments; write {} to mean no routes"));
+    }
+    let outcome = root.and_then(|root| {
+        checked(root, overrides).map_err(|(Failure::Typing(fault) | Failure::Validation(fault))| fault)
+    });
+    outcome.map_err(|first| Fault::first_of(all_faults(&text, overrides, environment)).unwrap_or(first))
+}
+
+/// Whether a file says nothing at all, as one that is cut short may.
+pub fn is_blank(bytes: &[u8]) -> bool {
+    let root = text::decode(bytes).and_then(|text| yaml::parse(&text, &|_| None));
+    root.is_ok_and(|root| root.value == Value::Null)
+}
+
+fn all_faults(text: &str, overrides: &Overrides, environment: Environment<'_>) -> Vec<Fault> {
+    let (findings, as_seen) = invisible::find(text);
+    let mut faults: Vec<_> = findings.into_iter().map(|(line, message)| Fault::new(message).on_line(line)).collect();
+    let (root, syntax_faults) = yaml::parse_all(&as_seen, environment);
+    faults.extend(syntax_faults);
+    faults.extend(recover::faults(root, text.len(), |root| checked(root, overrides).map(drop)));
+    faults
+}
+
+fn checked(mut root: Node, overrides: &Overrides) -> Result<Config, Failure> {
+    let config = typed(&mut root, overrides).map_err(Failure::Typing)?;
+    validate::config(&config).map_err(Failure::Validation)?;
+    Ok(config)
 }
 
 fn typed(root: &mut Node, overrides: &Overrides) -> Result<Config, Fault> {
@@ -47,7 +81,6 @@ fn typed(root: &mut Node, overrides: &Overrides) -> Result<Config, Fault> {
     }
     let mut config = Config { defaults, ..from_node(root)? };
     apply(overrides, &mut config)?;
-    validate::config(&config)?;
     Ok(config)
 }
 

@@ -28,6 +28,8 @@ pub enum Origin {
     File,
     /// Holds the text as written. Messages quote that, since the value may be a secret.
     Environment(String),
+    /// Its variable could not be filled in, so the file is refused. The text is as written.
+    Unfilled,
     /// Spaces separate the items of a list.
     Tag,
 }
@@ -37,6 +39,17 @@ pub struct Entry {
     pub key: String,
     pub line: usize,
     pub node: Node,
+}
+
+/// One step of a fault's path into a tree.
+pub(super) struct Step<'a> {
+    /// Among the entries of a map or the items of a list.
+    pub position: usize,
+    /// `None` in a list.
+    pub entry: Option<&'a Entry>,
+    pub node: &'a Node,
+    /// How many parts of the path lead here. A key with dots in it is several parts.
+    pub depth: usize,
 }
 
 /// Keys ignore letter case, and `-` stands for `_`.
@@ -108,15 +121,60 @@ impl Node {
 
     /// The line of the deepest part of `path` that exists.
     pub fn line_of(&self, path: &[String]) -> usize {
-        let Some((step, rest)) = path.split_first() else { return self.line };
-        let position = step.parse::<usize>().ok();
-        if let Some(entry) = self.entries().iter().find(|entry| same_key(&entry.key, step)) {
-            return if rest.is_empty() { entry.line } else { entry.node.line_of(rest) };
+        match self.walk(path).last() {
+            Some(Step { entry: Some(entry), depth, .. }) if *depth == path.len() => entry.line,
+            Some(step) => step.node.line,
+            None => self.line,
         }
-        match (&self.value, position) {
-            (Value::List(items), Some(at)) if at < items.len() => items[at].line_of(rest),
-            (Value::Map(_), Some(0)) => self.line_of(rest),
-            _ => self.line,
+    }
+
+    /// The deepest part of `path` that exists.
+    pub(super) fn at(&self, path: &[String]) -> &Node {
+        self.walk(path).last().map_or(self, |step| step.node)
+    }
+
+    /// Follows `path` as far as it exists.
+    pub(super) fn walk(&self, path: &[String]) -> Vec<Step<'_>> {
+        let mut steps = Vec::new();
+        let mut node = self;
+        let mut depth = 0;
+        while let Some(part) = path.get(depth) {
+            let step = match &node.value {
+                Value::List(items) => part.parse().ok().and_then(|position: usize| {
+                    Some(Step { position, entry: None, node: items.get(position)?, depth: depth + 1 })
+                }),
+                _ => node.step_into_map(path, depth),
+            };
+            match step {
+                Some(step) => {
+                    node = step.node;
+                    depth = step.depth;
+                    steps.push(step);
+                }
+                // A map stands for a list of one.
+                None if part == "0" && matches!(node.value, Value::Map(_)) => depth += 1,
+                None => break,
+            }
         }
+        steps
+    }
+
+    /// The entry with the longest key that `path` continues with after `depth` parts.
+    fn step_into_map(&self, path: &[String], depth: usize) -> Option<Step<'_>> {
+        let steps = self.entries().iter().enumerate().filter_map(|(position, entry)| {
+            let parts = if same_key(&entry.key, &path[depth]) { 1 } else { entry.key.split('.').count() };
+            let fits = same_key(&entry.key, &path.get(depth..depth + parts)?.join("."));
+            fits.then_some(Step { position, entry: Some(entry), node: &entry.node, depth: depth + parts })
+        });
+        steps.max_by_key(|step| step.depth)
+    }
+
+    /// The node that the positions of some steps lead to.
+    pub(super) fn descend(&mut self, positions: &[usize]) -> Option<&mut Node> {
+        positions.iter().try_fold(self, |node, position| match &mut node.value {
+            Value::List(items) => items.get_mut(*position),
+            Value::Map(entries) => entries.get_mut(*position).map(|entry| &mut entry.node),
+            _ => None,
+        })
     }
 }

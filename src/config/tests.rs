@@ -54,6 +54,7 @@ fn a_fault_names_its_line_and_the_fix() {
         (route("upstream: web"), 8, "twice"),
         (FILE.replace("upstream: web", "upstream: wbe").into_bytes(), 7, "did you mean `web`"),
         (FILE.replace("upstream: web", "split: [{upstream: web, weight: 0}]").into_bytes(), 7, "every weight is zero"),
+        (format!("```yaml\n{FILE}```\n").into_bytes(), 1, "Markdown"),
         (b"threads: 1\n# caf\xe9\n".to_vec(), 2, "save the file as UTF-8"),
         (b"threads: 1\n\0routes: []\n".to_vec(), 2, "control character"),
     ];
@@ -61,6 +62,36 @@ fn a_fault_names_its_line_and_the_fix() {
         let fault = read(&bytes).unwrap_err();
         assert!(fault.line == Some(line) && fault.message.contains(fix), "{fix}: {fault:?}");
     }
+}
+
+#[test]
+fn further_faults_are_found_and_their_consequences_are_not() {
+    let cases: [(&str, &[usize]); 13] = [
+        ("state: ${A}\nthreads: ${B}\nthreads: 1\nexpres: true\nroutes: {upstream: '${C}'}", &[1, 2, 3, 4, 5]),
+        ("routes:\n- upstrem: a\n  allow: [x]\n  timeouts: {idle: 5}", &[2, 3, 4]),
+        ("routes:\n- {host: a, upstream: b}\n- {host: b}\n- 5\n- {host: c, upstream: b}", &[2, 3, 4, 5]),
+        ("upstreams:\n  a.b: {servers: 'x y'}\n  c: {}\nroutes: {upstream: a.b}", &[2, 3]),
+        ("upstrems:\n  a: {url: 'http://a'}\nroutes: {upstream: a}", &[1]),
+        ("routes:\n- {host: '!', respond: {}}\n- {respond: {}}", &[2]),
+        ("routes:\n- {respond: {}}\n- {host: '!', respond: {}}", &[3]),
+        ("routes:\n- {path_regex: '(', respond: {body: '{1}'}}", &[2]),
+        ("routes:\n- redirect: {too: /}\n- {path: /a, split: [{upstream: a}]}", &[2, 3]),
+        ("stat: /tmp\nacme: {domains: a.test}", &[1]),
+        ("auth:\n  a: {tokn: {header: a, value: b}}\nroutes: {auth: a, respond: {}}", &[2]),
+        ("defaults: {max_body: x}\nroutes:\n- {respond: {}}\n- {path: a, respond: {}}", &[1, 4]),
+        ("discovery:\n  owners:\n    a.test: [web]\n    b.test: [prod/web, 'a/b, c/d']\n    c!: []", &[3, 4, 5]),
+    ];
+    for (text, lines) in cases {
+        let report = read(text).unwrap_err().in_file("");
+        let found: Vec<usize> = report.lines().map(|line| line.split(':').nth(1).unwrap().parse().unwrap()).collect();
+        assert_eq!(found, lines, "{report}");
+    }
+}
+
+#[test]
+fn a_host_has_one_entry_in_owners() {
+    let fault = read("discovery: {owners: {a.test: prod/a, a.test.: prod/b}}").unwrap_err();
+    assert!(fault.message.contains("a.test is listed twice"), "{fault}");
 }
 
 #[test]

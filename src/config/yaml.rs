@@ -16,19 +16,19 @@ const MAX_EXPANSION: usize = 64 << 20;
 pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 pub fn parse(text: &str, environment: Environment<'_>) -> Result<Node, Fault> {
-    let mut reader = Reader { events: Parser::new_from_str(text), environment, anchors: HashMap::new(), size: 0 };
-    let mut root = Node::default();
-    loop {
-        match reader.next()? {
-            (Event::StreamEnd, _) => return Ok(root),
-            (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
-            (event, line) => match reader.node(event, line, 0)? {
-                Node { value: Value::Null, .. } => {}
-                node if root.value == Value::Null => root = node,
-                _ => return Err(Fault::new("a second YAML document starts here; remove the `---`").on_line(line)),
-            },
-        }
-    }
+    let (root, faults) = parse_all(text, environment);
+    Fault::first_of(faults).map_or(Ok(root), Err)
+}
+
+/// Reads on past a repeated key or a variable that is not set. After any other fault the tree is empty.
+pub(super) fn parse_all(text: &str, environment: Environment<'_>) -> (Node, Vec<Fault>) {
+    let events = Parser::new_from_str(text);
+    let mut reader = Reader { events, environment, anchors: HashMap::new(), size: 0, faults: Vec::new() };
+    let root = reader.document().unwrap_or_else(|fault| {
+        reader.faults.push(fault);
+        Node::default()
+    });
+    (root, reader.faults)
 }
 
 struct Reader<'a> {
@@ -36,12 +36,33 @@ struct Reader<'a> {
     environment: Environment<'a>,
     anchors: HashMap<usize, (Node, usize)>,
     size: usize,
+    /// Those that did not end the reading.
+    faults: Vec<Fault>,
 }
 
 impl<'a> Reader<'a> {
+    fn document(&mut self) -> Result<Node, Fault> {
+        let mut root = Node::default();
+        loop {
+            match self.next()? {
+                (Event::StreamEnd, _) => return Ok(root),
+                (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
+                (event, line) => match self.node(event, line, 0)? {
+                    Node { value: Value::Null, .. } => {}
+                    node if root.value == Value::Null => root = node,
+                    _ => return Err(Fault::new("a second YAML document starts here; remove the `---`").on_line(line)),
+                },
+            }
+        }
+    }
+
     fn next(&mut self) -> Result<(Event<'a>, usize), Fault> {
         match self.events.next() {
             Some(Ok((event, span))) => Ok((event, span.start.line())),
+            Some(Err(error)) if error.info().contains("``") => {
+                let fix = "remove the ``` of a Markdown block, or quote a value that starts with `";
+                Err(Fault::new(format!("not valid YAML: {fix}")).on_line(error.marker().line()))
+            }
             Some(Err(error)) => Err(Fault::new(format!(
                 "not valid YAML: {}; indent with spaces, and quote a value that starts with * or holds {{ }} or `: `",
                 error.info()
@@ -65,7 +86,7 @@ impl<'a> Reader<'a> {
             Event::Scalar(text, style, anchor, _) => {
                 self.grow(text.len(), line)?;
                 let null = style == ScalarStyle::Plain && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
-                let value = if null { Value::Null } else { Value::Text(self.fill(&text).map_err(|m| fault(&m))?) };
+                let value = if null { Value::Null } else { Value::Text(self.text(&text, line)) };
                 (value, anchor)
             }
             Event::SequenceStart(anchor, _) => (self.list(depth)?, anchor),
@@ -125,7 +146,7 @@ impl<'a> Reader<'a> {
             } else if keys.insert(key.to_lowercase()) {
                 entries.push(Entry { key, line, node });
             } else {
-                return Err(Fault::new(format!("`{key}` is set twice; remove one")).on_line(line));
+                self.faults.push(Fault::new(format!("`{key}` is set twice; remove one")).on_line(line));
             }
         }
         for node in merged {
@@ -135,6 +156,13 @@ impl<'a> Reader<'a> {
             entries.extend(inherited.into_iter().filter(|entry| keys.insert(entry.key.to_lowercase())));
         }
         Ok(Value::Map(entries))
+    }
+
+    fn text(&mut self, written: &str, line: usize) -> Text {
+        self.fill(written).unwrap_or_else(|message| {
+            self.faults.push(Fault::new(message).on_line(line));
+            Text { text: written.to_owned(), origin: Origin::Unfilled }
+        })
     }
 
     /// Fills in `${VAR}` and `${VAR:-default}`. `$${` is a literal `${`.

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::{Backend, Finished, Mode, Setup, command, finish, one_route, vacant_address};
+use crate::support::{Backend, Finished, Mode, Setup, command, eventually, finish, one_route, vacant_address};
 
 async fn berthgate(args: &[&str]) -> Finished {
     finish(&mut command(args), b"").await
@@ -31,6 +31,99 @@ async fn check_names_the_line_and_the_fix() {
         assert!(!checked.success && checked.stderr.contains("gate.yaml:4: "), "{route}: {checked:?}");
         assert!(checked.stderr.contains(expected), "{route}: {checked:?}");
     }
+}
+
+const BLANK: [&str; 8] =
+    ["", " \n\t\n", "# routes: []\n", "---\n", "---\n# nothing\n...\n", "~", "null\n---\n", "\u{feff}"];
+
+#[tokio::test]
+async fn a_blank_file_is_refused() {
+    for blank in BLANK {
+        for subcommand in ["check", "run"] {
+            let ran = with_file(subcommand, blank).await;
+            assert!(!ran.success && ran.stderr.contains("gate.yaml: the file is empty"), "{blank:?}: {ran:?}");
+        }
+    }
+    let inline = berthgate(&["run", "--config-yaml", "# nothing"]).await;
+    assert!(!inline.success && inline.stderr.contains("--config-yaml: the file is empty"), "{inline:?}");
+    assert!(with_file("check", "{}").await.success);
+}
+
+#[tokio::test]
+async fn a_blank_object_in_s3_is_refused() {
+    let answer = "HTTP/1.1 200 OK\r\nETag: \"1\"\r\nContent-Length: 6\r\n\r\n# none";
+    let s3 = Backend::scripted(move |_| (answer.into(), true)).await;
+    let mut run = command(&["run", "-c", "s3://bucket/gate.yaml"]);
+    let ran = finish(run.env("AWS_ENDPOINT_URL", format!("http://{}", s3.address)), b"").await;
+    assert!(!ran.success && ran.stderr.contains("s3://bucket/gate.yaml: the file is empty"), "{ran:?}");
+}
+
+#[tokio::test]
+async fn beside_flags_a_file_may_start_blank_but_not_become_so() {
+    let backend = Backend::echo().await;
+    let directory = tempfile::tempdir().unwrap();
+    let (file, draft) = (directory.path().join("gate.yaml"), directory.path().join("draft"));
+    let write = |text: &str| std::fs::write(&draft, text).and_then(|()| std::fs::rename(&draft, &file)).unwrap();
+    write("# to come\n");
+    let args = ["-c", file.to_str().unwrap(), "--forward", &format!("http://{}", backend.address)];
+    let proxy = Setup::without_file("run").args(&args).start().await;
+    assert_eq!(proxy.get("/admin").await.status(), 200);
+
+    for blank in BLANK {
+        write("routes: {path: /admin, respond: {status: 403}}");
+        proxy.signal("HUP").await;
+        let problems = async || proxy.routes().await["problems"].to_string();
+        eventually("it is loaded", async || problems().await == "[]" && proxy.get("/admin").await.status() == 403)
+            .await;
+        write(blank);
+        proxy.signal("HUP").await;
+        eventually("it is refused", async || problems().await.contains("the file is empty")).await;
+        assert_eq!(proxy.get("/admin").await.status(), 403, "{blank:?}");
+    }
+}
+
+const THREE_FAULTS: &str = "\
+max_connections: many
+upstreams:
+  app: {servers: '127.0.0.1:3000', balanse: hash}
+routes:
+  - {host: a.test, upstream: app}
+  - {host: b.test, upstream: ap}
+";
+
+#[tokio::test]
+async fn every_fault_is_reported_by_check_and_at_a_reload() {
+    let faults = [":1: max_connections: ", ":3: upstreams.app.balanse: ", ":6: routes.1.upstream: "];
+    let checked = with_file("check", THREE_FAULTS).await;
+    let lines: Vec<_> = checked.stderr.lines().collect();
+    assert!(!checked.success && lines.len() == 3, "{checked:?}");
+    assert!(lines.iter().zip(faults).all(|(line, fault)| line.contains(fault)), "{checked:?}");
+
+    let proxy = Setup::new("").start().await;
+    proxy.rewrite(&THREE_FAULTS.replace("many", &"many".repeat(250_000)));
+    proxy.signal("HUP").await;
+    for fault in faults {
+        proxy.wait_for_diagnostic(fault).await;
+    }
+    assert!(proxy.diagnostics().len() < 5000);
+    assert_eq!(proxy.diagnostics().matches("the last good configuration stays").count(), 3);
+}
+
+#[tokio::test]
+async fn an_invisible_character_is_named() {
+    for (route, expected) in [
+        ("respond:\u{a0}{status: 204}", "gate.yaml:3: column 13 holds a non-breaking space (U+00A0)"),
+        ("respond:\u{a0}\n      status: 204", "gate.yaml:3: column 13 holds a non-breaking space (U+00A0)"),
+        ("respond\u{200b}: {status: 204}", "gate.yaml:3: column 12 holds a zero-width space (U+200B); remove it"),
+        ("respond:\n\u{a0} \u{a0} \u{a0} status: 204", "gate.yaml:4: column 1 holds a non-breaking space"),
+        ("respond: {status:\u{3000}204}", "gate.yaml:3: column 22 holds a special space (U+3000)"),
+        ("respond: {status: 204\u{200e}}", "found `204<U+200E>`"),
+    ] {
+        let checked = with_file("check", &format!("routes:\n  - host: a.test # a\u{a0}: b\n    {route}\n")).await;
+        assert!(!checked.success && checked.stderr.contains(expected), "{route}: {checked:?}");
+        assert_eq!(checked.stderr.lines().count(), 1, "{route}: {checked:?}");
+    }
+    assert!(with_file("check", "routes:\n  - respond\u{a0}: {body: 'Prix\u{a0}: 5'}").await.success);
 }
 
 #[tokio::test]

@@ -74,9 +74,46 @@ def test_a_value(read, make, last, past, words):
 
 
 def test_a_file_may_have_4_mib(read):
-    assert read("check -c", "#" * (4 * MIB)) == (0, "")
+    assert read("check -c", "{} ".ljust(4 * MIB, "#")) == (0, "")
     for command in ("check -c", "import nginx", "import mirage"):
         assert_refused(read(command, "#" * (4 * MIB + 1)), "4 MiB")
+
+
+def test_10_faults_of_a_file_are_shown(read):
+    for count, more in [(10, False), (11, True), (5000, True)]:
+        status, said = read("check -c", "".join(f"key{at}: 1\n" for at in range(count)))
+        assert (status, said.count("unknown key"), "more faults" in said) == (1, 10, more)
+
+
+def test_a_message_shows_300_characters_of_a_word(read):
+    for length, whole in [(298, True), (299, False)]:
+        assert (f"`{'x' * length}`" in read("check -c", f"threads: {'x' * length}")[1]) == whole
+
+
+# Where a huge text stands, and the words that must survive the cut.
+HUGE = {
+    "key": (lambda it: {it: 1}, "unknown key"),
+    "number": (lambda it: {"threads": it}, "whole number"),
+    "host": (lambda it: route(host=it), "is not a host"),
+    "upstream's name": (lambda it: upstream(it), "200 bytes"),
+    "upstream of a route": (lambda it: {"routes": [{"upstream": it}]}, "none is defined"),
+    "variable": (lambda it: {"state": f"${{{it}}}"}, "is not set"),
+    "ca_file": (lambda it: upstream(tls={"ca_file": it}), "too long"),
+    "cert_file": (lambda it: {"certificates": [{"cert_file": it}]}, "too long"),
+    "users_file": (lambda it: {"auth": {"staff": {"basic": {"users_file": it}}}}, "too long"),
+}
+
+
+@pytest.mark.parametrize(("make", "words"), HUGE.values(), ids=HUGE)
+def test_a_huge_key_or_value_is_cut(read, make, words):
+    status, said = read("check -c", json.dumps(make("x" * MIB)))
+    assert (status, len(said) < KIB, words in said) == (1, True, True), said[:KIB]
+
+
+def test_a_huge_key_is_cut_whatever_it_is_made_of(read):
+    for unit in ("0.", "x ", "x\n"):
+        status, said = read("check -c", json.dumps({unit * (MIB // 2) + "x": 1}))
+        assert (status, len(said) < KIB, said.count("\n")) == (1, True, 1), said[:KIB]
 
 
 def test_yaml_may_nest_32_deep(read):
