@@ -14,7 +14,7 @@ routes: [{host: file.example.com, respond: {status: 200}}]
 ";
 
 static STRICT: LazyLock<Config> = LazyLock::new(|| load(FILE.as_bytes()).unwrap());
-static OPEN: LazyLock<Config> = LazyLock::new(|| load(b"").unwrap());
+static OPEN: LazyLock<Config> = LazyLock::new(|| load(b"{}").unwrap());
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| match data.split_last() {
     Some((kind, bytes)) if kind & 1 == 0 => tagged(&String::from_utf8_lossy(bytes)),

@@ -10,7 +10,7 @@ use crate::aws::Aws;
 use crate::certs::{self, Certificate};
 use crate::config::{self, Config, Location, Overrides, text};
 use crate::telemetry::metrics::RELOADS;
-use crate::telemetry::problems;
+use crate::telemetry::{Problem, problems};
 
 /// Content is polled, since EFS and S3 send no notice of a change.
 const DISK_POLL: Duration = Duration::from_secs(1);
@@ -34,9 +34,8 @@ pub struct ConfigSource {
 
 impl ConfigSource {
     pub fn new(location: Option<Location>, overrides: Overrides) -> anyhow::Result<Self> {
-        let idle = overrides.namespaces.is_empty() && overrides.clusters.is_empty() && overrides.forward.is_none();
         anyhow::ensure!(
-            location.is_some() || !idle,
+            location.is_some() || overrides.name_a_source(),
             "there is nothing to route; give -c FILE, --namespace, --cluster or --forward"
         );
         Ok(Self { location, overrides, bytes: Vec::new() })
@@ -72,9 +71,11 @@ impl ConfigSource {
             let outcome = match self.read(&aws).await {
                 Ok(bytes) if !asked && bytes == self.bytes && failed_polls != Some(0) => continue,
                 Ok(bytes) if !asked && !self.stays(&aws, &bytes).await => continue,
-                Ok(bytes) if bytes.trim_ascii().is_empty() && !self.bytes.trim_ascii().is_empty() => {
-                    Err(format!("{}: the file is empty; write {{}} to mean no routes", self.name()))
-                }
+                // Flags make an empty file valid, but one that had content has more likely been cut short.
+                Ok(bytes) if config::is_blank(&bytes) && !config::is_blank(&self.bytes) => Err(format!(
+                    "{}: the file is empty, or holds only comments; write {{}} to mean no routes",
+                    self.name()
+                )),
                 Ok(bytes) => {
                     self.bytes = bytes;
                     self.load(&aws).await
@@ -84,8 +85,9 @@ impl ConfigSource {
                     Err(cause)
                 }
             };
-            let outcome = outcome.map_err(|cause| format!("{cause} (the last good configuration stays)"));
-            problems::outcome("configuration", &outcome);
+            let faults = outcome.as_ref().err().into_iter().flat_map(|faults| faults.lines());
+            let faults = faults.map(|fault| format!("{} (the last good configuration stays)", config::shorten(fault)));
+            problems::report("configuration", faults.map(|fault| Problem::new("configuration", fault)));
             RELOADS.with_label_values(&[if outcome.is_ok() { "ok" } else { "error" }]).inc();
             failed_polls = outcome.is_err().then(|| failed_polls.unwrap_or(0));
             if let Ok(next) = outcome {
