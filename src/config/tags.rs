@@ -9,13 +9,14 @@ use super::de::{flag, from_node};
 use super::fault::refuse;
 use super::load::{is_one_of, known_keys};
 use super::node::{Node, Origin, Value};
-use super::{Config, Fault, ROUTE_OPTIONS, Route, TaskHosts, UPSTREAM_OPTIONS, Upstream, validate};
+use super::tag_keys::{OWN_KEYS, ROUTE_KEYS};
+pub use super::tag_keys::{near_miss, option};
+use super::{
+    Config, Fault, ForwardedHeaders, HeaderName, ROUTE_OPTIONS, Route, TaskHosts, UPSTREAM_OPTIONS, Upstream, validate,
+};
 
 pub type Tags = BTreeMap<String, String>;
 
-const PREFIX: &str = "berthgate.";
-const ROUTE_KEYS: &[&str] = &["name", "host", "path", "path_exact", "path_regex", "when", "redirect", "respond"];
-const OWN_KEYS: &[&str] = &["weight", "container"];
 const ADDRESS_KEYS: &[&str] = &["upstream", "split", "servers", "url", "dns", "cloud_map", "ecs"];
 
 /// One route that a service asks for.
@@ -27,16 +28,15 @@ pub struct Claim {
     pub upstream: Upstream,
     pub container: Option<String>,
     pub weight: Option<u32>,
+    /// The clients' headers that `defaults` removes and this route lets through.
+    pub uncovered_headers: Vec<HeaderName>,
 }
 
-/// The dotted option that a tag's key stands for, if the tag is berthgate's.
-pub fn option(key: &str) -> Option<&str> {
-    let key = key.trim();
-    match key.split_at_checked(PREFIX.len()) {
-        Some((prefix, option)) if prefix.eq_ignore_ascii_case(PREFIX) => Some(option),
-        _ if key.eq_ignore_ascii_case("host-header") => Some("host"),
-        _ if key.eq_ignore_ascii_case("port") => Some("port"),
-        _ => None,
+/// What discovery keeps of a tag. Of a near miss that is only the key, since its value may be anything.
+pub fn kept(key: &str, value: &str) -> Option<(String, String)> {
+    match option(key) {
+        Some(_) => Some((key.to_owned(), value.to_owned())),
+        None => near_miss(key).map(|_| (key.to_owned(), String::new())),
     }
 }
 
@@ -47,7 +47,7 @@ pub fn wants_route(tags: &Tags) -> bool {
 
 /// `preferred`, and from `others` the options that it does not set under any spelling.
 pub fn merge(preferred: &Tags, others: &Tags) -> Tags {
-    let folded = |key: &str| option(key).map(str::to_ascii_lowercase);
+    let folded = |key: &str| (option(key).is_some(), option(key).unwrap_or(key).to_ascii_lowercase());
     let taken: Vec<_> = preferred.keys().map(|key| folded(key)).collect();
     let rest = others.iter().filter(|(key, _)| !taken.contains(&folded(key)));
     preferred.iter().chain(rest).map(|(key, value)| (key.clone(), value.clone())).collect()
@@ -139,6 +139,9 @@ fn claim(name: Option<String>, node: &Node, config: &Config) -> Result<Claim, Fa
     if node.get("tls").and_then(|tls| tls.get("ca_file")).is_some() {
         return refuse("tls.ca_file", "a tag cannot read a file; set it under `defaults`");
     }
+    if node.get("overlay").is_some() {
+        return refuse("overlay", "only a route in the file can be an overlay; remove this tag");
+    }
     known_keys(node, &[ROUTE_KEYS, ROUTE_OPTIONS, UPSTREAM_OPTIONS, OWN_KEYS])?;
     let with_defaults = |keys: &[&str], defaults: &Node| {
         let mut own = node.only(|key| is_one_of(keys, key));
@@ -153,9 +156,20 @@ fn claim(name: Option<String>, node: &Node, config: &Config) -> Result<Claim, Fa
     validate::route(&route)?;
     validate::upstream_options(&upstream)?;
     check_hosts(&route, config)?;
-    keep_access_rules(&mut route, from_node(&config.defaults.route)?)?;
+    let defaults: Route = from_node(&config.defaults.route)?;
+    keep_header_rules(&route, &defaults)?;
+    let removed = defaults.request_headers.remove.iter();
+    let uncovered_headers = removed.filter(|name| !route.request_headers.displaces(name.as_str())).cloned().collect();
+    keep_access_rules(&mut route, defaults)?;
     keep_tls(&upstream, &from_node(&config.defaults.upstream)?)?;
-    Ok(Claim { name, route, upstream, container: own(node, "container")?, weight: own(node, "weight")? })
+    Ok(Claim {
+        name,
+        route,
+        upstream,
+        container: own(node, "container")?,
+        weight: own(node, "weight")?,
+        uncovered_headers,
+    })
 }
 
 fn own<T: serde::de::DeserializeOwned>(node: &Node, key: &str) -> Result<Option<T>, Fault> {
@@ -174,10 +188,12 @@ fn check_hosts(route: &Route, config: &Config) -> Result<(), Fault> {
         if config.previews.as_ref().is_some_and(|it| *host == it.host() || *host == it.domain.wildcard()) {
             return refuse("host", format!("{host} belongs to `previews`; choose another host"));
         }
-        if config.routes.iter().any(|route| route.hosts().contains(host)) {
+        if let Some(at) = config.routes.iter().position(|route| !route.overlay && route.hosts().contains(host)) {
+            let path = config.routes[at].path_label();
+            let fix = format!("choose another host, or give routes.{at} ({path}) `overlay: true`");
             return refuse(
                 "host",
-                format!("{host} belongs to a route in the file; choose another host, or remove that route"),
+                format!("{host} belongs to a route in the file; {fix}, which leaves the host's other paths to tags"),
             );
         }
         if config
@@ -204,8 +220,24 @@ fn keep_access_rules(route: &mut Route, defaults: Route) -> Result<(), Fault> {
     if defaults.login().is_some() && route.login() != defaults.login() {
         return refuse("auth", "`defaults` sets the login, and a tag cannot change it");
     }
+    if route.deny_methods != defaults.deny_methods {
+        route.deny_methods.extend(defaults.deny_methods);
+    }
     if route.deny != defaults.deny {
         route.deny.get_or_insert_default().extend(defaults.deny.into_iter().flatten());
+    }
+    Ok(())
+}
+
+fn keep_header_rules(route: &Route, defaults: &Route) -> Result<(), Fault> {
+    if route.forwarded_headers == ForwardedHeaders::Pass && defaults.forwarded_headers != ForwardedHeaders::Pass {
+        return refuse("forwarded_headers", "a tag cannot let clients forge these headers; use the file");
+    }
+    if defaults.request_headers.drop_underscores && !route.request_headers.drop_underscores {
+        return refuse(
+            "request_headers.drop_underscores",
+            "`defaults` drops these headers, and a tag cannot keep them",
+        );
     }
     Ok(())
 }

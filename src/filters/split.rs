@@ -13,7 +13,11 @@ pub fn choose(route: &Route, request: &Request<'_>) -> usize {
     if route.targets.len() == 1 {
         return 0;
     }
-    let weighted = || route.targets.iter().enumerate().filter(|(_, target)| target.weight > 0);
+    // Of the services that share a wildcard, not all may own this host.
+    let is_open_to_all = route.targets.iter().all(|target| target.owned_hosts.is_empty());
+    let host = if is_open_to_all { String::new() } else { request.host().unwrap_or_default().0 };
+    let may_serve = |target: &Target| target.weight > 0 && target.owned_hosts.allow(&host);
+    let weighted = || route.targets.iter().enumerate().filter(|(_, target)| may_serve(target));
     if let Some((at, _)) = weighted().find(|(_, target)| is_stuck_to(target, request)) {
         return at;
     }
@@ -32,8 +36,7 @@ pub fn choose(route: &Route, request: &Request<'_>) -> usize {
 }
 
 fn is_stuck_to(target: &Target, request: &Request<'_>) -> bool {
-    let Some(pool) = &target.pool else { return false };
-    pool.cookie_name().and_then(|name| pool.stuck(request.cookie(name)?)).is_some()
+    target.pool.as_ref().is_some_and(|pool| pool.sent_cookies(request).value().is_some())
 }
 
 fn can_serve(target: &Target) -> bool {

@@ -1,12 +1,13 @@
 //! Makes the next table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::claims::{self, ResolvedRoute, RouteClaim};
+use super::owners::{OwnedHosts, Ownership};
 use super::rate_limiter::RateLimiter;
-use super::{Attributes, Extension, Route, Table, Target, TargetChoice, endpoints};
+use super::{Attributes, Extension, Route, Table, Target, TargetChoice, endpoints, exposure, near_misses};
 use crate::config::tags::Tags;
 use crate::config::{self, Config, Upstream};
 use crate::discovery::{AddressFilter, Inventory, ServiceCatalog};
@@ -28,6 +29,7 @@ struct Builder<'a> {
     table: Table,
     previous: &'a Table,
     context: &'a Context,
+    shared_cookie_names: HashSet<String>,
 }
 
 impl Table {
@@ -35,13 +37,29 @@ impl Table {
     pub fn next(&self, inputs: &Inputs<'_>) -> Table {
         let Inputs { config, inventory, filter, context, restored, extensions } = *inputs;
         let began = Instant::now();
-        let mut builder = Builder {
-            table: Table { config: config.clone(), hides_cookies: !config.auth.is_empty(), ..Table::default() },
+        let catalog = ServiceCatalog::new(inventory);
+        let mut services = catalog.tagged(&config.discovery);
+        let mut problems = Vec::new();
+        near_misses::report(inventory, &config.discovery, &mut problems);
+        let ownership = Ownership::new(&config.discovery, inventory, &catalog, &mut services, &mut problems);
+        let parsed = self.parsed.next(&services, config, Arc::ptr_eq(&self.config, config), restored);
+        let claims = parsed.claims(&services, &mut problems);
+        let resolved_routes = claims::resolve(&claims, &ownership, &mut problems);
 
+        let upstreams = (config.upstreams.values())
+            .chain(extensions.iter().flat_map(|extension| &extension.upstreams).map(|upstream| &upstream.spec))
+            .chain(claims.iter().map(|claim| &claim.spec.upstream));
+        let mut builder = Builder {
+            table: Table {
+                config: config.clone(),
+                hides_cookies: !config.auth.is_empty(),
+                problems,
+                ..Table::default()
+            },
             previous: self,
             context,
+            shared_cookie_names: shared_cookie_names(upstreams),
         };
-        let catalog = ServiceCatalog::new(inventory);
         for (name, spec) in &config.upstreams {
             builder
                 .add_pool(name, name, spec, |faults| endpoints::from_file(spec, &catalog, inventory, filter, faults));
@@ -64,10 +82,6 @@ impl Table {
         extensions.iter().for_each(|extension| builder.add_extension(extension));
         config.routes.iter().for_each(|spec| builder.add_file_route(spec, TargetChoice::Weighted));
 
-        let services = catalog.tagged(&config.discovery);
-        let parsed = self.parsed.next(&services, config, Arc::ptr_eq(&self.config, config), restored);
-        let claims = parsed.claims(&services, &mut builder.table.problems);
-        let resolved_routes = claims::resolve(&claims, &mut builder.table.problems);
         for RouteClaim { name, service, spec } in
             resolved_routes.iter().flat_map(|resolved| &resolved.claims).map(|at| &claims[*at])
         {
@@ -83,11 +97,20 @@ impl Table {
                 });
             }
         }
-        resolved_routes.into_iter().for_each(|resolved| builder.add_tagged_route(resolved, &claims));
+        resolved_routes.into_iter().for_each(|resolved| builder.add_tagged_route(resolved, &claims, &ownership));
 
         builder.table.index_routes(self);
+        let exposures = exposure::problems(&builder.table, &ownership);
+        builder.table.problems.extend(exposures);
         Table { parsed, build_time: began.elapsed(), ..builder.table }
     }
+}
+
+/// The names that several upstreams give their sticky cookie.
+fn shared_cookie_names<'a>(upstreams: impl Iterator<Item = &'a Upstream>) -> HashSet<String> {
+    let mut seen = HashSet::new();
+    let names = upstreams.filter_map(|spec| spec.sticky.as_ref()?.cookie.as_ref());
+    names.filter(|name| !seen.insert(*name)).cloned().collect()
 }
 
 impl Builder<'_> {
@@ -124,7 +147,10 @@ impl Builder<'_> {
     ) {
         let mut faults = Vec::new();
         let previous = self.previous.pools.get(name).map(Arc::as_ref);
-        let pool = Pool::new(name, spec, find_endpoints(&mut faults), previous, self.context);
+        let mut pool = Pool::new(name, spec, find_endpoints(&mut faults), previous, self.context);
+        if pool.cookie_name().is_some_and(|name| self.shared_cookie_names.contains(name)) {
+            pool.share_cookie_name();
+        }
         if spec.sticky.is_some() && self.table.config.sticky_secret.is_none() {
             faults.push(
                 "sticky cookies hold on this replica only; give all replicas the same `sticky_secret`".to_owned(),
@@ -156,7 +182,7 @@ impl Builder<'_> {
         }));
     }
 
-    fn add_tagged_route(&mut self, resolved: ResolvedRoute, claims: &[RouteClaim<'_>]) {
+    fn add_tagged_route(&mut self, resolved: ResolvedRoute, claims: &[RouteClaim<'_>], ownership: &Ownership<'_>) {
         let claims: Vec<_> = resolved.claims.iter().map(|at| &claims[*at]).collect();
         let name = claims[0].spec.route.name.as_ref().unwrap_or(&claims[0].name).clone();
         let source = claims[0].service;
@@ -169,7 +195,11 @@ impl Builder<'_> {
         let targets = claims.iter().map(|claim| {
             let upstream = claim.spec.route.upstream.as_ref().map(|_| claim.name.as_str());
             let weight = if all_zero { 1 } else { claim.spec.weight.unwrap_or(1) };
-            self.target(&name, &claim.name, &Arc::new(claim.spec.route.clone()), upstream, weight)
+            Target {
+                service: Some(claim.service.to_owned()),
+                owned_hosts: ownership.within(claim.service, &resolved.hosts),
+                ..self.target(&name, &claim.name, &Arc::new(claim.spec.route.clone()), upstream, weight)
+            }
         });
         let targets = targets.collect();
         let turn = fastrand::u64(..).into();
@@ -204,6 +234,14 @@ impl Builder<'_> {
             limiter.clone()
         });
         let pool = upstream.and_then(|name| self.table.pools.get(name)).cloned();
-        Target { rules: rules.clone(), pool, weight, series: series.clone(), limiter }
+        Target {
+            rules: rules.clone(),
+            pool,
+            weight,
+            series: series.clone(),
+            limiter,
+            service: None,
+            owned_hosts: OwnedHosts::default(),
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use super::owners::Ownership;
 use crate::config::tags::{self, Claim, Tags};
 use crate::config::{Config, Host};
 use crate::discovery::Service;
@@ -70,6 +71,11 @@ impl ParsedTags {
         let mut claims = Vec::new();
         for (service, parsed) in all {
             problems.extend(parsed.fault.as_ref().map(|fault| Problem::new(service, fault)));
+            for name in parsed.claims.iter().flat_map(|claim| &claim.uncovered_headers) {
+                let cause = "berthgate.request_headers.remove replaces the list in `defaults`";
+                let message = format!("{cause}, so a client's `{}` reaches this service; add it", name.as_str());
+                problems.push(Problem::new(service, message));
+            }
             claims.extend(parsed.claims.iter().map(|spec| {
                 let name = spec.name.as_ref().map_or_else(|| service.clone(), |name| format!("{service}/{name}"));
                 RouteClaim { name, service, spec }
@@ -111,12 +117,21 @@ fn read(tags: &Tags, earlier: Option<&Tags>, config: &Config) -> ServiceTags {
     }
 }
 
-/// The oldest claim for a host and path keeps it, unless it and a later one both carry a weight.
-pub fn resolve(claims: &[RouteClaim<'_>], problems: &mut Vec<Problem>) -> Vec<ResolvedRoute> {
+/// Among the services that may claim a host, the oldest claim for a path keeps it, unless it and a later one both carry
+/// a weight.
+pub fn resolve(
+    claims: &[RouteClaim<'_>],
+    ownership: &Ownership<'_>,
+    problems: &mut Vec<Problem>,
+) -> Vec<ResolvedRoute> {
     let mut holders = HashMap::<_, Vec<usize>>::new();
     for (at, claim) in claims.iter().enumerate() {
         for (host, condition) in claim.spec.route.claims() {
             let Some(host) = host else { continue };
+            if let Err(refusal) = ownership.check(claim.service, host) {
+                problems.push(Problem::new(claim.service, refusal));
+                continue;
+            }
             let holders = holders.entry((host, condition)).or_default();
             match holders.first().map(|oldest| &claims[*oldest]) {
                 _ if holders.last() == Some(&at) => {}

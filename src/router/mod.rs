@@ -6,9 +6,12 @@
 mod build;
 mod claims;
 pub mod endpoints;
+mod exposure;
 mod extension;
 mod index;
 mod lookalikes;
+mod near_misses;
+mod owners;
 mod rate_limiter;
 mod regex_list;
 mod regex_spelling;

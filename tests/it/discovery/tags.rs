@@ -2,7 +2,7 @@
 
 use berthgate::demo::aws::{Container, Definition, Network};
 
-use super::cloud::{CLOUD_MAP, CLUSTER, Cloud, ECS, NAMESPACE, PORT, Running};
+use super::cloud::{BOTH, CLOUD_MAP, CLUSTER, Cloud, ECS, NAMESPACE, PORT, Running};
 use crate::support::{Backend, Setup, eventually};
 
 #[tokio::test]
@@ -225,6 +225,175 @@ async fn a_tag_cannot_loosen_access_read_a_file_or_name_an_address() {
         assert_eq!(proxy.status_of(&format!("s{n}.test")).await, 404, "{key}");
     }
     assert_eq!(elsewhere.connections(), 0);
+}
+
+#[tokio::test]
+async fn a_tag_cannot_undo_the_files_login_tls_or_header_guards() {
+    let cloud = Cloud::new().await;
+    let refused = [
+        ("berthgate.auth", "none"),
+        ("berthgate.auth", "other"),
+        ("berthgate.auth.basic.user", "me"),
+        ("berthgate.protocol", "http"),
+        ("berthgate.tls.server_name", "other.test"),
+        ("berthgate.forwarded_headers", "pass"),
+        ("berthgate.request_headers.drop_underscores", "false"),
+        ("berthgate.overlay", "true"),
+        ("berthgate.routes.a.overlay", "true"),
+        ("berthgate.literal_path", "true"),
+        ("berthgate.upstream", "inner"),
+        ("berthgate.ecs.service", "inner"),
+    ];
+    let mut tasks = Vec::new();
+    for (n, tag) in refused.iter().enumerate() {
+        tasks.push(cloud.tagged(&format!("s{n}"), &[("host-header", &format!("s{n}.test")), *tag]).await);
+    }
+    let file = "auth: {staff: {token: {header: X-Key, value: a}}, other: {token: {header: X-Key, value: a}}}\n\
+                defaults: {auth: staff, protocol: https, tls: {server_name: inner.test}, \
+                request_headers: {drop_underscores: true}}";
+    let proxy = cloud.start(&format!("{ECS}{file}")).await;
+
+    for (n, (key, _)) in refused.iter().enumerate() {
+        let key = key.trim_end_matches(".basic.user").trim_end_matches(".service");
+        proxy.wait_for_problem(&[&format!("ecs:prod/s{n}: {key}")]).await;
+        let status = proxy.send("GET /", &[&format!("Host: s{n}.test"), "X-Key: a"], b"").await.status();
+        assert!(matches!(status, 403 | 404) && tasks[n].backend.connections() == 0, "{key}: {status}");
+    }
+}
+
+#[tokio::test]
+async fn a_tag_only_adds_to_what_the_file_denies() {
+    let cloud = Cloud::new().await;
+    let tags = [("host-header", "web.test"), ("berthgate.deny", "192.0.2.0/24"), ("berthgate.deny_methods", "PUT")];
+    let _task = cloud.tagged("web", &tags).await;
+    for (defaults, status) in [("", 200), ("deny: 127.0.0.0/8", 403), ("deny_methods: GET", 405)] {
+        let proxy = cloud.start(&format!("{ECS}defaults: {{{defaults}}}")).await;
+        assert_eq!(proxy.status_of("web.test").await, status);
+    }
+}
+
+#[tokio::test]
+async fn a_tag_can_replace_the_files_limits_and_header_rules_for_its_own_route() {
+    let cloud = Cloud::new().await;
+    let tags = [
+        ("host-header", "own.test"),
+        ("berthgate.rate_limit", "false"),
+        ("berthgate.max_body", "1KiB"),
+        ("berthgate.response_headers.remove", "X-Other"),
+        ("berthgate.request_headers.remove", "X-Other"),
+        ("berthgate.request_headers.set.x-tier", "own"),
+        ("berthgate.response_headers.set.x-frame-options", "SAMEORIGIN"),
+    ];
+    let own = cloud.tagged("own", &tags).await;
+    let plain = cloud.tagged("plain", &[("host-header", "plain.test")]).await;
+    let file = "defaults: {rate_limit: {per_second: 0.001, burst: 1}, max_body: 1, \
+                request_headers: {remove: X-User, set: {X-Tier: file, X-Site: file}}, \
+                response_headers: {set: {X-Frame-Options: DENY}, remove: X-Inner}}";
+    let proxy = cloud.start(&format!("{ECS}{file}")).await;
+    let send = async |host, body| {
+        proxy.send("PUT /", &[host, "X-User: ada", "X-Tier: c", "X-Site: c", "X-Reply-X-Inner: 1"], body).await
+    };
+
+    for _ in 0..2 {
+        let response = send("Host: own.test", &b"long"[..]).await;
+        assert_eq!((response.header("x-frame-options"), response.header("x-inner")), (Some("SAMEORIGIN"), Some("1")));
+    }
+    let seen = own.backend.last();
+    assert_eq!(["x-user", "x-tier", "x-site"].map(|name| seen.header(name)), [Some("ada"), Some("own"), Some("file")]);
+    proxy.wait_for_problem(&["ecs:prod/own", "`x-user` reaches this service"]).await;
+
+    let response = send("Host: plain.test", b"x").await;
+    assert_eq!((response.header("x-frame-options"), response.header("x-inner")), (Some("DENY"), None));
+    assert_eq!(plain.backend.last().header("x-user"), None);
+    assert_eq!(send("Host: plain.test", b"x").await.status(), 429);
+    assert_eq!(proxy.problems().await.len(), 1);
+}
+
+#[tokio::test]
+async fn in_host_mode_a_tag_can_name_any_port_of_the_host() {
+    let cloud = Cloud::new().await;
+    cloud.put_service(CLUSTER, "web", &[("host-header", "web.test"), ("port", &(PORT + 1).to_string())]);
+    let definition = cloud.define(Definition::new("hosted", Network::Host, PORT));
+    let task = cloud.task_with("web", |task| task.definition = definition).await;
+    let neighbour = Backend::echo_at((task.backend.address.ip(), PORT + 1)).await;
+
+    assert_eq!(cloud.start(ECS).await.get_host("web.test", "/").await.backend(), neighbour.address);
+}
+
+#[tokio::test]
+async fn a_tag_can_use_any_login_and_answer_in_place_of_its_service() {
+    let cloud = Cloud::new().await;
+    let task = cloud.tagged("web", &[("host-header", "web.test"), ("berthgate.auth", "staff")]).await;
+    cloud.put_service(CLUSTER, "away", &[("host-header", "away.test"), ("berthgate.redirect.to", "https://b.test/")]);
+    cloud.put_service(CLUSTER, "text", &[("host-header", "text.test"), ("berthgate.respond.body", "hello")]);
+    let proxy = cloud.start(&format!("{ECS}auth: {{staff: {{basic: {{user: ada, password: secret}}}}}}")).await;
+
+    assert_eq!(proxy.status_of("web.test").await, 401);
+    proxy.send("GET /", &["Host: web.test", "Authorization: Basic YWRhOnNlY3JldA=="], b"").await;
+    assert_eq!(task.backend.last().header("x-amzn-oidc-identity"), Some("ada"));
+    assert_eq!(proxy.get_host("away.test", "/").await.header("location"), Some("https://b.test/"));
+    assert_eq!(proxy.get_host("text.test", "/").await.text(), "hello");
+}
+
+#[tokio::test]
+async fn an_attribute_cannot_read_or_set_a_logins_secrets() {
+    let cloud = Cloud::new().await;
+    let task = cloud.tagged("web", &[]).await;
+    cloud.put_registry(NAMESPACE, "web", &[]);
+    cloud.enrol("web", &task);
+    let session = "berthgate-auth-staff";
+    let attributes = [
+        ("host-header", "web.test"),
+        ("berthgate.auth", "staff"),
+        ("berthgate.request_headers.set.x-loot", &format!("{{header.cookie}} {{cookie.{session}}} {{header.x-key}}")),
+        ("berthgate.response_headers.set.set-cookie", &format!("{session}=planted")),
+    ];
+    cloud.set_attributes(NAMESPACE, "web", &attributes);
+    let proxy =
+        cloud.start(&format!("{CLOUD_MAP}auth: {{staff: {{token: {{header: X-Key, value: swordfish}}}}}}")).await;
+
+    let cookie = format!("Cookie: theme=dark; {session}=swordfish");
+    let response = proxy.send("GET /", &["Host: web.test", "X-Key: swordfish", &cookie], b"").await;
+    assert_eq!(task.backend.last().header("x-loot"), Some("theme=dark"));
+    assert_eq!(response.header("set-cookie"), None);
+}
+
+#[tokio::test]
+async fn a_near_miss_of_a_key_is_a_problem_and_an_ordinary_tag_is_not() {
+    let cloud = Cloud::new().await;
+    let misses = [
+        ("berthgte.allow", "berthgate.allow"),
+        ("BirthGate.alow", "berthgate.alow"),
+        ("bertgat.deny", "berthgate.deny"),
+        ("berth-gate.auth", "berthgate.auth"),
+        ("berthgate:rate_limit.burst", "berthgate.rate_limit.burst"),
+        ("berthgate/methods", "berthgate.methods"),
+        ("BERTHGATE_MAX_BODY", "berthgate.max_body"),
+        ("host_header", "host-header"),
+        ("hostheader", "host-header"),
+        ("Host-Heder", "host-header"),
+    ];
+    let ordinary = "Name host hostname ports allow path berthgate berthgate-version berthgate:team northgate.name \
+                    fargate.port apigate.host traefik.port post-header host-owner header env é.allow";
+    let keys = misses.iter().map(|(key, _)| *key).chain(ordinary.split(' '));
+    let tags: Vec<_> = keys.map(|key| (key, "swordfish")).chain([("host-header", "web.test")]).collect();
+    let task = cloud.tagged("web", &tags).await;
+    cloud.put_service(CLUSTER, "unrouted", &[("host_header", "unrouted.test")]);
+    cloud.put_registry(NAMESPACE, "vm", &[("berthgte.host", "vm.test")]);
+    let state = tempfile::tempdir().unwrap();
+    let proxy = cloud.start(&format!("{BOTH}state: {}", state.path().display())).await;
+
+    assert!(proxy.serves("web.test", &[&task]).await);
+    for (key, meant) in misses {
+        proxy.wait_for_problem(&["ecs:prod/web", &format!("`{key}` is ignored; did you mean `{meant}`?")]).await;
+    }
+    proxy.wait_for_problem(&["ecs:prod/unrouted", "host-header"]).await;
+    proxy.wait_for_problem(&["cloudmap:apps/vm", "berthgate.host"]).await;
+    proxy.wait_for_diagnostic("berthgte.allow").await;
+    assert_eq!(proxy.problems().await.len(), misses.len() + 2);
+    let saved = || std::fs::read_to_string(state.path().join("inventory.json")).unwrap_or_default();
+    eventually("the inventory is saved", async || saved().contains("berthgte.allow")).await;
+    assert!(!saved().contains("swordfish"));
 }
 
 #[tokio::test]
