@@ -19,6 +19,8 @@ pub struct Service<'a> {
     pub starting: bool,
     /// The ECS service, if there is exactly one.
     pub service_id: Option<ServiceId>,
+    /// For a tagged service that was found in Cloud Map, its `NAMESPACE/SERVICE` there.
+    pub registry: Option<String>,
 }
 
 /// An inventory, indexed.
@@ -116,14 +118,15 @@ impl<'a> ServiceCatalog<'a> {
     fn add_registry(&self, found: &mut BTreeMap<String, Service<'a>>, own_name: String, registry: &Registry) {
         let tagged_itself = tags::wants_route(&registry.description.tags);
         let taken = registry.ecs_services.iter().any(|service_id| found.contains_key(&ecs_name(service_id)));
+        let registry_name = own_name.strip_prefix("cloudmap:").map(str::to_owned);
         // Service Connect makes one for each port, so tags on such a one speak of that port alone.
         if tagged_itself && (registry.ecs_services.len() != 1 || taken || registry.service_connect) {
-            found.insert(own_name, self.registered(registry, None));
+            found.insert(own_name, Service { registry: registry_name, ..self.registered(registry, None) });
             return;
         }
         for service_id in &registry.ecs_services {
             let only = if registry.ecs_services.len() > 1 { Some(service_id) } else { None };
-            let mut service = self.registered(registry, only);
+            let mut service = Service { registry: registry_name.clone(), ..self.registered(registry, only) };
             if let Some((Some(ecs), _)) = self.services.get(service_id) {
                 service.description = Description { tags: tags::merge(&ecs.tags, &registry.description.tags), ..**ecs };
             }
@@ -152,7 +155,8 @@ impl<'a> ServiceCatalog<'a> {
             .any(|instance| self.tasks.get(&*instance.id).is_some_and(|task| task.service_id == instance.service_id))
     }
 
-    fn ecs_service(&self, service_id: &ServiceId) -> Option<Service<'a>> {
+    /// As ECS alone lists it.
+    pub fn ecs_service(&self, service_id: &ServiceId) -> Option<Service<'a>> {
         let (description, tasks) = self.services.get(service_id)?;
         let serving = tasks.iter().filter(|task| task.status != Status::Starting && !self.has_moved(task));
         Some(Service {
@@ -160,6 +164,7 @@ impl<'a> ServiceCatalog<'a> {
             tasks: serving.map(|task| Cow::Borrowed(*task)).collect(),
             starting: tasks.iter().any(|task| task.status == Status::Starting),
             service_id: Some(service_id.clone()),
+            registry: None,
         })
     }
 
@@ -195,6 +200,7 @@ impl<'a> ServiceCatalog<'a> {
             starting: behind.iter().any(unregistered),
             tasks,
             service_id,
+            registry: None,
         }
     }
 

@@ -203,8 +203,7 @@ pub fn short_name(arn: &str) -> &str {
 }
 
 pub(super) fn own_tags<'a>(tags: impl Iterator<Item = (&'a str, &'a str)>) -> Tags {
-    let own = tags.filter(|(key, _)| crate::config::tags::option(key).is_some());
-    own.map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
+    tags.filter_map(|(key, value)| crate::config::tags::kept(key, value)).collect()
 }
 
 pub fn millis(time: Option<&aws_smithy_types::DateTime>) -> i64 {
