@@ -75,11 +75,18 @@ impl Explanation {
         let host = located.host;
         let path = table.matching_path(&located.forwarded).into_owned();
         let taken = table.find(&host, &path, |route| filters::unmet(route.spec(), &request).is_none());
+        let is_overlaid = table.is_overlaid(&host, &path, |route| filters::unmet(route.spec(), &request).is_none());
         let others = (table.routes.iter())
             .filter(|route| host_match(route, &host).is_some() && !taken.is_some_and(|taken| Arc::ptr_eq(taken, route)))
             .map(|route| match route.task_hosts() {
                 Some(hosts) if hosts.task(&host).is_none() => {
                     (route.name.clone(), "the host is no task's id".to_owned())
+                }
+                _ if !route.takes_host(&host) => {
+                    (route.name.clone(), "discovery.owners gives the host to other services".to_owned())
+                }
+                _ if is_overlaid && route.is_tagged() => {
+                    (route.name.clone(), "an overlay route keeps this path from tags".to_owned())
                 }
                 _ => (route.name.clone(), passed_over(route, &path, table.path_form(), &request)),
             });
@@ -169,7 +176,8 @@ fn rules(spec: &config::Route) -> Vec<String> {
 
 fn verdicts(route: &Route, host: &str) -> Vec<Verdict> {
     let mut verdicts = Vec::new();
-    for (pool, weight) in route.targets.iter().filter_map(|target| Some((target.pool.as_ref()?, target.weight))) {
+    let targets = route.targets.iter().filter(|target| target.owned_hosts.allow(host));
+    for (pool, weight) in targets.filter_map(|target| Some((target.pool.as_ref()?, target.weight))) {
         let mut backends = view::Upstream::new(pool).backends;
         backends.retain(|backend| route.task_hosts().is_none_or(|hosts| hosts.task(host) == backend.task.as_deref()));
         let best = backends.iter().map(|backend| backend.state as u8).min();

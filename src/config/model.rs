@@ -9,8 +9,8 @@ use serde::Deserialize;
 use super::de::from_node;
 use super::node::Node;
 use super::{
-    Acme, Address, Auth, CertificateFiles, Host, Listener, Location, Previews, Route, Secret, Server, Span, TaskHosts,
-    Upstream,
+    Acme, Address, Auth, CertificateFiles, Host, Listener, Location, Owners, Previews, Route, Secret, Server, Span,
+    TaskHosts, Upstream,
 };
 
 /// berthgate's configuration. Every key is optional.
@@ -146,7 +146,7 @@ pub struct Discovery {
     /// The hosts that tags may claim. Default: any.
     pub allowed_hosts: Option<Vec<Host>>,
     /// For a host or `*.suffix`, the services that may claim it, as patterns of `CLUSTER/SERVICE`.
-    pub owners: BTreeMap<Host, Vec<String>>,
+    pub owners: Owners,
     /// An inventory in `state` that is older than this is not used. Default: any age.
     pub max_state_age: Option<Span>,
 }
@@ -159,7 +159,7 @@ impl Default for Discovery {
             ecs: Clusters::default(),
             events: None,
             allowed_hosts: None,
-            owners: BTreeMap::new(),
+            owners: Owners::default(),
             max_state_age: None,
         }
     }

@@ -31,7 +31,7 @@ pub fn check(exchange: &Exchange, table: &Table) -> Result<(), Stop> {
 
 fn serves(route: &Route, host: &str) -> bool {
     let fits = |own: &Host| own.as_str() == host || own.suffix().is_some_and(|it| host.ends_with(it));
-    route.hosts.is_empty() || route.hosts.iter().any(fits)
+    route.hosts.is_empty() || (route.hosts.iter().any(fits) && route.takes_host(host))
 }
 
 fn is_callback_host(config: &Config, host: &str) -> bool {

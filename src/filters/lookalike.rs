@@ -18,8 +18,21 @@ pub fn find<'a>(
     if route.spec().literal_path {
         return Ok(Vec::new());
     }
-    match lookalikes.find(route, host, path, |spec| conditions::judge(spec, request)) {
-        Ok(found) => Ok(found.into_iter().cloned().collect()),
-        Err(_) => Err(Cause::Malformed("the path can be read in too many ways")),
+    let search = |without_tags| {
+        let found = lookalikes.find(route, host, path, without_tags, |spec| conditions::judge(spec, request));
+        found.or(Err(Cause::Malformed("the path can be read in too many ways")))
+    };
+    // Where a tagged route took the request, no overlay holds it.
+    let is_met = |route: &Route| conditions::unmet(route.spec(), request).is_none();
+    let is_overlaid = !route.is_tagged() && table.is_overlaid(host, &table.matching_path(path), is_met);
+    let mut found = search(is_overlaid)?;
+    // A tagged route ends a search, and must not hide an overlay that this request only resembles.
+    if table.has_overlays && !is_overlaid {
+        for other in search(true)? {
+            if other.spec().overlay && !found.iter().any(|known| Arc::ptr_eq(known, other)) {
+                found.push(other);
+            }
+        }
     }
+    Ok(found.into_iter().cloned().collect())
 }

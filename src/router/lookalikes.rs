@@ -52,6 +52,7 @@ struct Search<'a, F> {
     lookalikes: &'a Lookalikes,
     host: &'a str,
     taken: &'a Route,
+    without_tags: bool,
     conditions: F,
     found: Vec<&'a Arc<Route>>,
 }
@@ -60,7 +61,7 @@ impl Lookalikes {
     /// `None` where no reading could lead to other guards, so that such a table costs a request nothing.
     pub(super) fn new(routes: &[Arc<Route>], compiler: &mut Compiler<'_>) -> Option<Self> {
         let is_particular = |route: &Arc<Route>| route.spec().path_label() != "/" || route.spec().when.is_some();
-        if !routes.iter().any(|route| route.has_guards()) || !routes.iter().any(is_particular) {
+        if !routes.iter().any(|route| route.has_guards() || route.spec().overlay) || !routes.iter().any(is_particular) {
             return None;
         }
         Some(Self {
@@ -78,9 +79,10 @@ impl Lookalikes {
         taken: &'a Route,
         host: &'a str,
         path: &str,
+        without_tags: bool,
         conditions: impl Fn(&config::Route) -> Conditions,
     ) -> Result<Vec<&'a Arc<Route>>, TooAmbiguous> {
-        let mut search = Search { lookalikes: self, host, taken, conditions, found: Vec::new() };
+        let mut search = Search { lookalikes: self, host, taken, without_tags, conditions, found: Vec::new() };
         if readings::is_plain(path) {
             let strict = if self.has_conditions { search.strictly(path) } else { Some(taken) };
             search.all_loosely(path, strict);
@@ -93,6 +95,23 @@ impl Lookalikes {
         }
         search.follow(path)?;
         Ok(search.found)
+    }
+
+    /// Whether any reading of a path fits a route that is `wanted`. One with too many readings is taken to.
+    pub(super) fn any(&self, host: &str, path: &str, mut wanted: impl FnMut(&Route) -> bool) -> bool {
+        let mut fits = |reading: &str| {
+            if self.decoded.find(host, &[reading], |at| wanted(&self.routes[at])).is_some() {
+                return true;
+            }
+            let lower = readings::folded(reading);
+            let counts = |at: usize| !Ignoring::Both.defeats(&self.routes[at]) && wanted(&self.routes[at]);
+            self.folded.find(host, &[&lower, &readings::with_other_ending(&lower)], counts).is_some()
+        };
+        if readings::is_plain(path) {
+            return fits(path);
+        }
+        let Ok(readings) = readings::of(path, self.escaped_slash) else { return true };
+        readings.iter().any(|reading| fits(reading))
     }
 }
 
@@ -139,7 +158,7 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
 
     /// Notes a route whose path fits. Says whether the search ends there.
     fn visit(&mut self, route: &'a Arc<Route>) -> bool {
-        if !route.takes_host(self.host) {
+        if !route.takes_host(self.host) || (self.without_tags && route.is_tagged()) {
             return false;
         }
         let conditions = (self.conditions)(route.spec());

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use super::owners::OwnedHosts;
 use super::rate_limiter::RateLimiter;
 use crate::config::{self, Glob, Host, Secret, TaskHosts};
 use crate::telemetry::Series;
@@ -76,12 +77,19 @@ pub struct Target {
     pub weight: u32,
     pub series: Arc<Series>,
     pub limiter: Option<Arc<RateLimiter>>,
+    /// The service whose tags made it.
+    pub service: Option<String>,
+    pub owned_hosts: OwnedHosts,
 }
 
 impl Route {
     /// What it matches.
     pub fn spec(&self) -> &config::Route {
         &self.targets[0].rules
+    }
+
+    pub fn is_tagged(&self) -> bool {
+        self.targets[0].service.is_some()
     }
 
     pub fn task_hosts(&self) -> Option<&TaskHosts> {
@@ -102,8 +110,12 @@ impl Route {
         self.targets.iter().any(|target| target.rules.has_guards())
     }
 
-    /// For a host under which it is indexed. The route of `task_hosts` takes only the names of tasks.
-    pub(super) fn takes_host(&self, host: &str) -> bool {
+    /// For a host under which it is indexed. The route of `task_hosts` takes only the names of tasks, and a tagged
+    /// wildcard leaves out the hosts that have other owners.
+    pub fn takes_host(&self, host: &str) -> bool {
+        if self.is_tagged() {
+            return self.targets.iter().any(|target| target.weight > 0 && target.owned_hosts.allow(host));
+        }
         self.task_hosts().is_none_or(|hosts| hosts.task(host).is_some())
     }
 

@@ -35,6 +35,7 @@ pub struct Table {
     pub(super) parsed: claims::ParsedTags,
 
     pub(super) index: Index,
+    pub has_overlays: bool,
     pub lookalikes: Option<Lookalikes>,
     pub(super) regex_sets: CompiledSets,
     /// berthgate has cookies of its own, which no backend may get.
@@ -53,6 +54,7 @@ impl Table {
         self.index = Index::new(&self.routes, self.path_form(), &mut compiler);
         self.lookalikes = Lookalikes::new(&self.routes, &mut compiler);
         self.regex_sets = compiler.compiled;
+        self.has_overlays = self.routes.iter().any(|route| route.spec().overlay);
     }
 
     pub fn path_form(&self) -> PathForm {
@@ -66,8 +68,25 @@ impl Table {
 
     /// The first route for a host and a path, both in their matching form, that `accepts`.
     pub fn find(&self, host: &str, path: &str, mut accepts: impl FnMut(&Route) -> bool) -> Option<&Arc<Route>> {
-        let mut takes = |route: &Route| route.takes_host(host) && accepts(route);
+        let is_overlaid = self.is_overlaid(host, path, &mut accepts);
+        let mut takes = |route: &Route| route.takes_host(host) && !(is_overlaid && route.is_tagged()) && accepts(route);
         self.index.find(host, &[path], |at| takes(&self.routes[at])).map(|at| &self.routes[at])
+    }
+
+    /// Whether an `overlay` route that `accepts` has this path, however it is spelt. Such a request is routed as if
+    /// there were no tags.
+    pub fn is_overlaid(&self, host: &str, path: &str, mut accepts: impl FnMut(&Route) -> bool) -> bool {
+        if !self.has_overlays {
+            return false;
+        }
+        let mut is_overlay = |route: &Route| route.spec().overlay && accepts(route);
+        if self.index.find(host, &[path], |at| is_overlay(&self.routes[at])).is_some() {
+            return true;
+        }
+        // A redirect may well lead to another spelling, as from `/docs` to `/docs/`.
+        let keeps_spellings = |route: &Route| route.spec().redirect.is_none() || route.restricts_access();
+        let lookalikes = self.lookalikes.as_ref();
+        lookalikes.is_some_and(|it| it.any(host, path, |route| is_overlay(route) && keeps_spellings(route)))
     }
 
     /// For each service whose tags are faulty, the last that were not.
