@@ -27,6 +27,7 @@ impl Reply {
         let reply = Self { status, headers: Vec::new(), body, cause: Some(cause) }
             .with_route_headers(exchange)
             .with("proxy-status", format_args!("berthgate; error={}", cause.token()))
+            .without("x-request-id")
             .with("x-request-id", &exchange.request.id)
             .with("cache-control", "no-store");
         let is_page_load = exchange.forwarding.demand.as_ref().is_some_and(|demand| demand.page_load);
@@ -54,19 +55,23 @@ impl Reply {
         self
     }
 
+    fn without(mut self, name: &str) -> Self {
+        self.headers.retain(|(own, _)| !own.eq_ignore_ascii_case(name));
+        self
+    }
+
     pub fn with_body(mut self, content_type: &str, body: &str) -> Self {
-        self.headers.retain(|(name, _)| name != "content-type");
         self.body = body.to_owned();
-        self.with("content-type", content_type)
+        self.without("content-type").with("content-type", content_type)
     }
 
     pub(super) fn retry_after(self, wait: Duration) -> Self {
         self.with("retry-after", (wait.as_secs_f64().ceil() as u64).max(1))
     }
 
-    fn with_waiting_page(mut self, failure: Option<StartFailure>) -> Self {
-        self.headers.retain(|(name, _)| !name.eq_ignore_ascii_case("content-security-policy"));
-        self.with("content-security-policy", on_demand::PAGE_POLICY)
+    fn with_waiting_page(self, failure: Option<StartFailure>) -> Self {
+        self.without("content-security-policy")
+            .with("content-security-policy", on_demand::PAGE_POLICY)
             .with_body("text/html; charset=utf-8", &on_demand::waiting_page(failure))
     }
 
@@ -74,8 +79,9 @@ impl Reply {
     fn with_route_headers(mut self, exchange: &Exchange) -> Self {
         let status = self.status;
         let rules = exchange.rules().map(|rules| &rules.response_headers);
-        let has_own_type = self.cause.is_some() || !rules.is_some_and(|rules| rules.displaces("content-type", status));
-        if has_own_type && !self.body.is_empty() {
+        let is_displaced = rules.is_some_and(|rules| rules.displaces("content-type", status));
+        let has_own_type = !self.body.is_empty() && (self.cause.is_some() || !is_displaced);
+        if has_own_type {
             self = self.with("content-type", "text/plain; charset=utf-8");
         }
         // A refreshed login must reach the browser, whatever becomes of the request.

@@ -101,7 +101,7 @@ fn add_clients_own(
             Kind::HopByHop => false,
             Kind::Own => passes_forwarded,
             Kind::Forwarding => is_believed,
-            Kind::Login => is_believed && rules.auth.is_none(),
+            Kind::Login => is_believed && rules.auth.is_none() && exchange.login.is_none(),
             Kind::Cookie => {
                 cookies += 1;
                 false

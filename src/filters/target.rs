@@ -37,8 +37,12 @@ pub fn locate<'a>(request: &Request<'a>, decode_paths: bool) -> Result<Located<'
     if decode_paths && !path::is_decodable(sent) {
         return Err(Cause::Malformed("the path holds a broken escape or %00"));
     }
-    // nginx merges slashes first, so that `/a//..` is the root.
     if decode_paths && forwarded != sent {
+        // Which segment such dots remove depends on when the escape is decoded.
+        if sent.contains("%2F") || sent.contains("%2f") {
+            return Err(HIDDEN);
+        }
+        // nginx merges slashes first, so that `/a//..` is the root.
         forwarded = path::forwarded(&path::merged(sent)).or(Err(HIDDEN))?.into_owned().into();
     }
     Ok(Located { host, port, forwarded })

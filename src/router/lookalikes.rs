@@ -8,7 +8,7 @@ use super::index::{Index, PathForm};
 use super::regex_list::Compiler;
 use super::regex_spelling::{is_about_capitals, is_about_final_slash, is_only_about_capitals};
 use super::route::Route;
-use crate::config;
+use crate::config::{self, When};
 use crate::http::path;
 use crate::http::readings::{self, EscapedSlash, TooAmbiguous};
 
@@ -55,6 +55,8 @@ struct Search<'a, F> {
     without_tags: bool,
     conditions: F,
     found: Vec<&'a Arc<Route>>,
+    /// The conditions that the present look-up has passed over as doubtful.
+    doubtful: Vec<&'a When>,
 }
 
 impl Lookalikes {
@@ -82,7 +84,8 @@ impl Lookalikes {
         without_tags: bool,
         conditions: impl Fn(&config::Route) -> Conditions,
     ) -> Result<Vec<&'a Arc<Route>>, TooAmbiguous> {
-        let mut search = Search { lookalikes: self, host, taken, without_tags, conditions, found: Vec::new() };
+        let mut search =
+            Search { lookalikes: self, host, taken, without_tags, conditions, found: Vec::new(), doubtful: Vec::new() };
         if readings::is_plain(path) {
             let strict = if self.has_conditions { search.strictly(path) } else { Some(taken) };
             search.all_loosely(path, strict);
@@ -91,7 +94,7 @@ impl Lookalikes {
         // Careless clients send `//api/x` for `/api/x`. They must not meet the guards of a catch-all for that.
         if let Some(rest) = readings::behind_authority(path) {
             search.follow(&rest)?;
-            search.found.retain(|route| route.spec().path_label() != "/");
+            search.found.retain(|route| !route.matches_path(&path::decoded(path), PathForm::Decoded));
         }
         search.follow(path)?;
         Ok(search.found)
@@ -127,6 +130,7 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
     /// Follows a reading as it stands. Gives the route to which it leads.
     fn strictly(&mut self, reading: &str) -> Option<&'a Route> {
         let lookalikes = self.lookalikes;
+        self.doubtful.clear();
         let found = lookalikes.decoded.find(self.host, &[reading], |at| self.visit(&lookalikes.routes[at]));
         found.map(|at| &*lookalikes.routes[at])
     }
@@ -147,6 +151,7 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
     fn loosely(&mut self, ignoring: Ignoring, paths: &[&str], strict: Option<&Route>) {
         let lookalikes = self.lookalikes;
         let index = if ignoring == Ignoring::FinalSlash { &lookalikes.decoded } else { &lookalikes.folded };
+        self.doubtful.clear();
         index.find(self.host, paths, |at| {
             let route = &lookalikes.routes[at];
             let is_past = |strict: &Route| {
@@ -162,6 +167,15 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
             return false;
         }
         let conditions = (self.conditions)(route.spec());
+        if conditions == Conditions::Doubtful
+            && let Some(when) = &route.spec().when
+        {
+            // A backend that finds these conditions met has stopped at an earlier route that asks no more.
+            if self.doubtful.iter().any(|earlier| asks_no_more(earlier, when)) {
+                return false;
+            }
+            self.doubtful.push(when);
+        }
         let is_new = !std::ptr::eq(&**route, self.taken) && !self.found.iter().any(|known| Arc::ptr_eq(known, route));
         if conditions != Conditions::Unmet && is_new && route.has_guards() && !self.is_told_apart(route) {
             self.found.push(route);
@@ -175,6 +189,13 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
         let loose = |spelt: &str| readings::folded(path::decoded(spelt).trim_end_matches('/'));
         own != others && !other.restricts_access() && loose(own) == loose(others)
     }
+}
+
+/// Leaves methods aside, since both have been found to fit.
+fn asks_no_more(one: &When, other: &When) -> bool {
+    one.header.iter().all(|(name, value)| other.header.get(name) == Some(value))
+        && one.cookie.iter().all(|(name, value)| other.cookie.get(name) == Some(value))
+        && one.query.iter().all(|(name, value)| other.query.get(name) == Some(value))
 }
 
 fn literal_path(route: &Route) -> Option<&str> {

@@ -77,6 +77,29 @@ async fn an_open_route_for_another_ending_does_not_hide_such_a_guard() {
 }
 
 #[tokio::test]
+async fn a_reading_stops_at_the_first_route_that_it_meets() {
+    let backend = Backend::echo().await;
+    let routes = "  - {when: {method: GET, query: {debug: 1}}, upstream: app}\n  \
+                    - {when: {query: {debug: 1}}, respond: {status: 503}}\n  \
+                    - {host: re.test, path_regex: '^/app/', upstream: app}\n  \
+                    - {host: re.test, path_regex: '^/', respond: {status: 503}}\n";
+    let proxy = start(&backend, routes).await;
+    assert_eq!(proxy.send("GET /?DEBUG=1", &[], b"").await.status(), 200);
+    assert_eq!(proxy.send("PUT /?DEBUG=1", &[], b"").await.status(), 503);
+    assert_eq!(proxy.get_host("re.test", "//app/x").await.status(), 200);
+}
+
+#[tokio::test]
+async fn a_lookalikes_login_is_the_only_source_of_an_identity() {
+    let backend = Backend::echo().await;
+    let routes = "  - {path: /admin, auth: staff, upstream: app}\ndefaults: {forwarded_headers: pass}\n\
+                  auth: {staff: {basic: {user: ann, password: a-long-password}}}";
+    let sent = ["Authorization: Basic YW5uOmEtbG9uZy1wYXNzd29yZA==", "X-Amzn-Oidc-Identity: root"];
+    assert_eq!(start(&backend, routes).await.send("GET /ADMIN", &sent, b"").await.status(), 200);
+    assert_eq!(backend.last().all("x-amzn-oidc-identity"), ["ann"]);
+}
+
+#[tokio::test]
 async fn a_key_opens_a_route_only_under_its_own_name() {
     let backend = Backend::echo().await;
     let routes = "  - {path: /api/, when: {header: {X-Key: k}}, max_body: 1MiB, upstream: app}\n  \
@@ -169,7 +192,7 @@ async fn decode_paths_matches_and_rewrites_the_decoded_path() {
         assert_eq!(proxy.get(sent).await.status(), 200, "{sent}");
         assert_eq!(backend.last().target(), forwarded);
     }
-    for broken in ["/a%2", "/%C3%A?x", "/a%00"] {
+    for broken in ["/a%2", "/%C3%A?x", "/a%00", "/a%2Fb/.."] {
         assert_eq!(proxy.get(broken).await.status(), 400, "{broken}");
     }
 }
