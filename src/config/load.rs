@@ -62,6 +62,7 @@ fn checked(mut root: Node, overrides: &Overrides) -> Result<Config, Failure> {
 }
 
 fn typed(root: &mut Node, overrides: &Overrides) -> Result<Config, Fault> {
+    super::settle::file(root)?;
     let defaults =
         defaults(root.get("defaults").unwrap_or(&Node::default())).map_err(|fault| fault.under("defaults"))?;
     if let Some(url) = &overrides.forward

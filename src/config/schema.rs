@@ -19,6 +19,7 @@ pub fn schema() -> Value {
     for switch in ["Sticky", "HealthCheck", "RateLimit", "Wake"] {
         definitions[switch]["type"] = json!(["object", "boolean"]);
     }
+    super::settle::describe(&mut schema);
     schema
 }
 

@@ -6,8 +6,8 @@ use std::collections::{HashMap, HashSet};
 
 use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
 
-use super::Fault;
 use super::node::{Entry, Node, Origin, Text, Value};
+use super::{Fault, modifiers};
 
 const MAX_DEPTH: usize = 32;
 /// Bounds what anchors and aliases can multiply a small file into, in bytes.
@@ -165,7 +165,8 @@ impl<'a> Reader<'a> {
         })
     }
 
-    /// Fills in `${VAR}` and `${VAR:-default}`. `$${` is a literal `${`.
+    /// Fills in `${VAR}` and `${VAR:-default}`, each with or without a `|modifier` behind the name.
+    /// `$${` is a literal `${`.
     fn fill(&self, written: &str) -> Result<Text, String> {
         let mut text = String::new();
         let mut rest = written;
@@ -178,7 +179,8 @@ impl<'a> Reader<'a> {
             }
             let (inner, after) = after.split_once('}').ok_or("`${` is not closed; add `}`, or write `$${`")?;
             let (name, default) = inner.split_once(":-").map_or((inner, None), |(name, d)| (name, Some(d)));
-            let value = match ((self.environment)(name), default) {
+            let (name, modifier) = name.split_once('|').map_or((name, None), |(name, m)| (name, Some(m)));
+            let mut value = match ((self.environment)(name), default) {
                 (Some(value), Some(default)) if value.is_empty() => default.to_owned(),
                 (Some(value), _) => value,
                 (None, Some(default)) => default.to_owned(),
@@ -186,6 +188,9 @@ impl<'a> Reader<'a> {
                     return Err(format!("the variable {name} is not set; set it, or write ${{{name}:-default}}"));
                 }
             };
+            if let Some(modifier) = modifier {
+                value = modifiers::apply(modifier, &value).map_err(|why| format!("the variable {name} {why}"))?;
+            }
             text.extend([before, &value]);
             if matches!(origin, Origin::File) {
                 origin = Origin::Environment(written.to_owned());
