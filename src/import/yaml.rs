@@ -2,8 +2,8 @@
 
 use crate::config::{self, Fault, Overrides};
 
-/// Text holds an environment variable between these two, as `NAME` or `NAME:-default`. No input can, since
-/// decoding refuses control characters.
+/// Text holds an environment variable between these two, as `NAME`, `NAME|modifier` or either with `:-default`.
+/// No input can, since decoding refuses control characters.
 pub const OPEN: char = '\u{1}';
 pub const CLOSE: char = '\u{2}';
 
@@ -39,19 +39,40 @@ pub fn field(key: &str, value: Yaml) -> (String, Yaml) {
     (key.to_owned(), value)
 }
 
+/// A field that holds a map, unless that would be empty.
+pub fn section(key: &str, fields: Fields) -> Option<(String, Yaml)> {
+    (!fields.is_empty()).then(|| field(key, Yaml::Map(fields)))
+}
+
 /// Text with its variables spelt `${NAME}`.
 pub fn spelt(text: &str) -> String {
     text.replace(OPEN, "${").replace(CLOSE, "}")
 }
 
-/// Text with each variable that has a default replaced by it.
+/// Text with each variable that has a default, and no modifier, replaced by that default.
 pub fn with_defaults(text: &str) -> String {
     let part = |(at, part): (usize, &str)| match part.split_once(":-") {
         _ if at % 2 == 0 => part.to_owned(),
-        Some((_, default)) => default.to_owned(),
-        None => format!("{OPEN}{part}{CLOSE}"),
+        Some((name, default)) if !name.contains('|') => default.to_owned(),
+        _ => format!("{OPEN}{part}{CLOSE}"),
     };
     text.split([OPEN, CLOSE]).enumerate().map(part).collect()
+}
+
+/// Text with each variable as the imported file had it.
+pub fn without_modifiers(text: &str) -> String {
+    let piece = |piece: &str| match piece.split_once('|') {
+        Some((name, rest)) if piece.ends_with(CLOSE) && !name.contains(":-") => {
+            format!("{name}{}", &rest[rest.find(":-").unwrap_or(rest.len() - 1)..])
+        }
+        _ => piece.to_owned(),
+    };
+    text.split_inclusive([OPEN, CLOSE]).map(piece).collect()
+}
+
+/// The text around the variables.
+pub fn without_variables(text: &str) -> String {
+    text.split([OPEN, CLOSE]).step_by(2).collect()
 }
 
 /// The `admin` section, if a listener has taken its usual port.
@@ -88,7 +109,7 @@ fn sample(key: &str, value: &Yaml) -> Yaml {
             let number = value.bytes().fold(0u32, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
             text(match key {
                 "address" => format!("[::{:x}:{:x}]:80", number >> 16, number & 0xFFFF),
-                "allow" | "deny" | "trusted_proxies" | "resolvers" => "192.0.2.1".to_owned(),
+                "allow" | "deny" | "trusted_proxies" | "proxy_protocol_peers" | "resolvers" => "192.0.2.1".to_owned(),
                 "url" => "http://example".to_owned(),
                 "servers" => "example:80".to_owned(),
                 "max_body" | "preview_port" | "weight" | "base" => "1".to_owned(),

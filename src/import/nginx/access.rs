@@ -2,6 +2,7 @@
 
 use ipnet::IpNet;
 
+use super::clients::Clients;
 use super::notes::Notes;
 use super::scope::Scope;
 use super::syntax::{Directive, lists};
@@ -18,7 +19,7 @@ pub fn is_guard(directive: &Directive) -> bool {
 }
 
 /// `allow` and `deny` for a route, or `None` if nobody gets in.
-pub fn rules(scope: &Scope<'_>, notes: &Notes) -> Option<Fields> {
+pub fn rules(scope: &Scope<'_>, clients: &Clients, notes: &Notes) -> Option<Fields> {
     let in_force = |guard: &Directive| is_guard(guard) && !scope.is(&guard.name, "off");
     if scope.blocks().flat_map(Directive::children).any(in_force) {
         return None;
@@ -29,6 +30,10 @@ pub fn rules(scope: &Scope<'_>, notes: &Notes) -> Option<Fields> {
     let mut fields = Fields::new();
     for rule in scope.nearest(&["allow", "deny"]) {
         let network = rule.arg(0).parse::<Cidr>().map(|network| network.0.trunc());
+        let overlap_is_unknown = rule.arg(0).contains(OPEN) || allow.len() > allowed.len();
+        if rule.name == "deny" && rule.arg(0) != "all" && !allow.is_empty() && overlap_is_unknown {
+            notes.changes(rule, "it now beats the `allow` before it, since a variable hides whether they overlap");
+        }
         match (rule.name.as_str(), rule.arg(0), network) {
             ("allow", "all", _) => break,
             (_, "all", _) if allow.is_empty() => return None,
@@ -37,7 +42,7 @@ pub fn rules(scope: &Scope<'_>, notes: &Notes) -> Option<Fields> {
                 break;
             }
             (_, "unix:", _) => {}
-            _ if !knows_client(scope) => {
+            _ if !clients.are_known(scope) => {
                 notes.changes(rule, "berthgate cannot learn the client's address, so the location is closed with 403");
                 return None;
             }
@@ -56,13 +61,6 @@ pub fn rules(scope: &Scope<'_>, notes: &Notes) -> Option<Fields> {
     }
     fields.extend((!deny.is_empty()).then(|| field("deny", list(deny))));
     Some(fields)
-}
-
-/// Where nginx took the address from a header that berthgate does not read, rules would test the proxy's instead.
-fn knows_client(scope: &Scope<'_>) -> bool {
-    let is_local = |block: &Directive| block.name == "location" && block.all("set_real_ip_from").next().is_some();
-    let is_read = scope.is("real_ip_header", "x-forwarded-for") || scope.is("real_ip_header", "proxy_protocol");
-    scope.get("set_real_ip_from").is_none() || (is_read && !scope.blocks().any(is_local))
 }
 
 /// In nginx the first rule that fits wins; in berthgate `deny` does, so it must spare what was allowed before it.

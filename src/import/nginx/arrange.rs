@@ -3,17 +3,22 @@
 use std::collections::HashSet;
 
 use super::action::Action;
+use super::condition::When;
 use super::order::Matcher;
 use super::pattern;
 use super::syntax::Directive;
-use crate::import::yaml::{field, text};
+use crate::import::yaml::{Fields, field, text};
 
 /// The routes for one set of paths, in the order in which they are tried.
 pub struct Group<'a> {
     pub matcher: Matcher,
     pub source: &'a Directive,
     pub remark: String,
-    pub actions: Vec<Action>,
+    /// `path_prefix`, if the loader is to place the routes.
+    pub rank: Option<String>,
+    /// The loader adds nginx's redirect to the prefix with its last slash.
+    pub adds_slash: bool,
+    pub actions: Vec<Action<'a>>,
 }
 
 pub fn arrange(groups: &mut Vec<Group<'_>>) {
@@ -23,12 +28,16 @@ pub fn arrange(groups: &mut Vec<Group<'_>>) {
     if let Some((root, others)) = groups.split_last()
         && root.matcher == Matcher::Prefix("/".to_owned())
         && root.actions.iter().all(|action| action.fields.iter().any(|(key, _)| key == "redirect"))
-        && others.iter().all(|other| other.actions == root.actions)
+        && others.iter().all(|other| effects(other) == effects(root))
     {
         groups.drain(..groups.len() - 1);
     }
     drop_covered(groups);
     keep_order(groups);
+}
+
+fn effects<'a>(group: &'a Group<'_>) -> Vec<(&'a When, &'a Fields)> {
+    group.actions.iter().map(|action| (&action.when, &action.fields)).collect()
 }
 
 /// Drops a group whose every path an earlier regex takes, as `^/api/(.*)$` does those of `/api/`.
@@ -45,6 +54,14 @@ fn drop_covered(groups: &mut Vec<Group<'_>>) {
 fn keep_order(groups: &mut [Group<'_>]) {
     let mut later = Vec::new();
     for group in groups.iter_mut().rev() {
+        if group.rank.is_some() {
+            // It becomes a regex at load, of whose start nothing is known yet.
+            if matches!(group.matcher, Matcher::Prefix(_)) {
+                group.actions.iter_mut().for_each(|action| _ = cut_by_regex(action));
+            }
+            later.push(pattern::start(""));
+            continue;
+        }
         if let Matcher::Prefix(prefix) = &group.matcher {
             let needs_regex = group.actions.iter().any(|action| action.needs_regex);
             let is_plain = prefix.ends_with('/') && !prefix.contains(['*', '?', '#']);
@@ -61,7 +78,7 @@ fn keep_order(groups: &mut [Group<'_>]) {
 }
 
 /// Restates the replacing of a prefix for a regex whose one group is the rest of the path.
-fn cut_by_regex(action: &mut Action) -> bool {
+fn cut_by_regex(action: &mut Action<'_>) -> bool {
     let Some((at, start)) = action.new_prefix() else { return false };
     action.fields[at] = field("rewrite", text(format!("{start}{{1}}")));
     true

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::syntax::Directive;
-use crate::import::yaml::{Yaml, field, list, text};
+use super::words::Variables;
+use crate::import::yaml::{OPEN, Yaml, bare, field, list, text};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct When {
-    /// Empty means all.
+    /// Empty means all. To berthgate GET includes HEAD, so where nginx tells them apart, HEAD has an earlier route.
     pub methods: Vec<String>,
     /// By kind and name.
     values: BTreeMap<(&'static str, String), String>,
@@ -16,6 +17,10 @@ pub struct When {
 impl When {
     pub fn methods(methods: impl IntoIterator<Item = String>) -> Self {
         Self { methods: methods.into_iter().collect(), ..Self::default() }
+    }
+
+    pub fn has_method(&self, method: &str) -> bool {
+        self.methods.iter().any(|it| it == method)
     }
 
     /// `None` if no request can meet both.
@@ -39,6 +44,7 @@ impl When {
             let values: Vec<_> = of_kind.map(|((_, name), value)| field(name, text(value))).collect();
             fields.extend((!values.is_empty()).then(|| field(kind, Yaml::Map(values))));
         }
+        fields.extend((!self.values.is_empty()).then(|| field("any_case", bare(true))));
         (!fields.is_empty()).then_some(Yaml::Map(fields))
     }
 }
@@ -77,7 +83,7 @@ pub fn words(condition: &Directive) -> Vec<&str> {
     words.into_iter().skip_while(|word| word.is_empty()).collect()
 }
 
-pub fn test(condition: &Directive, facts: &Facts<'_>) -> Test {
+pub fn test(condition: &Directive, facts: &Facts<'_>, variables: &Variables) -> Test {
     let (variable, operator, value) = match words(condition)[..] {
         [file, _] if file.trim_start_matches('!').starts_with('-') => return Test::File(file.starts_with('!')),
         [variable, operator, value] if operator.ends_with('~') || operator.ends_with("~*") || !value.contains('$') => {
@@ -98,6 +104,7 @@ pub fn test(condition: &Directive, facts: &Facts<'_>) -> Test {
                 Test::Unknown
             }
         }
+        ("$scheme" | "$host", _) if value.contains(OPEN) => Test::Unknown,
         ("$scheme", "=") => facts.scheme.map_or(Test::Unknown, |scheme| fixed(scheme == value)),
         ("$host", "=") => match facts.host {
             Some(host) => fixed(host == value),
@@ -105,15 +112,21 @@ pub fn test(condition: &Directive, facts: &Facts<'_>) -> Test {
             None => Test::Unknown,
         },
         // An absent value is empty to nginx, and `when` cannot ask for absence.
-        (_, "=") if !value.is_empty() => {
+        (_, "=") if !value.is_empty() && is_from_request(variable, variables) => {
             let key = match variable.split_once('_') {
                 Some(("$http", name)) if name != "host" => ("header", name.replace('_', "-").to_ascii_lowercase()),
-                Some(("$cookie", name)) => ("cookie", name.to_owned()),
-                Some(("$arg", name)) => ("query", name.to_owned()),
+                Some(("$cookie", name)) => ("cookie", name.to_ascii_lowercase()),
+                Some(("$arg", name)) => ("query", name.to_ascii_lowercase()),
                 _ => return Test::Unknown,
             };
             Test::Request { when: When { values: [(key, value.to_owned())].into(), ..When::default() }, negated }
         }
         _ => Test::Unknown,
     }
+}
+
+/// `set` can give any variable a value of its own, and `rewrite` can replace the query.
+fn is_from_request(variable: &str, variables: &Variables) -> bool {
+    let name = variable.trim_start_matches('$');
+    !variables.is_set(name) && variables.get(name).is_some()
 }

@@ -50,7 +50,9 @@ pub fn sites(front: &Front<'_>, notes: &Notes) -> Vec<Site> {
         let tests_host = inside.iter().any(|it| it.name == "if" && condition::words(it).first() == Some(&"$host"));
         let wildcards = || taken.iter().filter(|host| !own.contains(host)).filter_map(|host| host.strip_prefix('*'));
         // The default server's names need routes only where another server's wildcard would take them.
-        let is_named = server != front.default || own.iter().any(|host| wildcards().any(|it| host.ends_with(it)));
+        let is_covered = own.iter().any(|host| wildcards().any(|it| host.ends_with(it) || host.contains(OPEN)));
+        let may_be_covered = taken.iter().any(|host| host.contains(OPEN) && !own.contains(host));
+        let is_named = server != front.default || is_covered || may_be_covered;
         if tests_host {
             sites.extend(own.iter().map(|host| Site { server, hosts: vec![host.clone()] }));
         } else if is_named && !own.is_empty() {

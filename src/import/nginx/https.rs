@@ -19,8 +19,9 @@ impl Upgrade<'_> {
             notes.changes(self.at, "`redirect_to_https` makes the redirect permanent");
         }
         if self.is_by_name {
-            notes.harmless(self.at, "`redirect_to_https` sends every host to itself, not only the server's names");
+            notes.differs(self.at, "`redirect_to_https` sends every host to itself, not only the server's names");
         }
+        notes.differs(self.at, "`redirect_to_https` answers GET and HEAD with 301, and other methods with 308");
     }
 }
 
@@ -76,9 +77,9 @@ fn redirect<'a>(step: &'a Directive, names: &[&str]) -> Option<Upgrade<'a>> {
         if let [only] = names { Some(*only).filter(|name| *name != "_" && !name.contains(['*', '~'])) } else { None };
     let only = only.filter(|name| !name.is_empty() && !name.starts_with('.'));
     let url = Variables::new(only.unwrap_or_default()).fill(&url).ok()?;
-    let origin = url.strip_suffix("{path}{query}").or_else(|| url.strip_suffix("{path}?{query}"))?;
+    let origin = url.strip_suffix("{request_uri}").or_else(|| url.strip_suffix("{path}?{query}"))?;
     let host = origin.strip_prefix("https://")?;
     let host = host.strip_suffix(":443").unwrap_or(host);
     let is_by_name = only == Some(host);
-    (is_by_name || host == "{host}").then_some(Upgrade { at: step, is_permanent, is_by_name })
+    (is_by_name || lists("{host} {header.host}", host)).then_some(Upgrade { at: step, is_permanent, is_by_name })
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::notes::{Notes, Place};
-use super::syntax::{self, Directive};
+use super::syntax::{self, Directive, lists};
 use crate::config::text;
 
 const MAX_DEPTH: usize = 16;
@@ -12,6 +12,24 @@ const MAX_BYTES: usize = 16 << 20;
 
 /// Where images keep their configuration. A project's copy of it lies beside the imported file instead.
 const HOMES: [&str; 3] = ["/etc/nginx/", "/usr/local/nginx/conf/", "/usr/local/openresty/nginx/conf/"];
+
+/// Files that come with nginx, so that a project seldom has a copy: a name, what is taken in its place, and a note.
+const STOCK: [(&str, &str, &str); 3] = [
+    (
+        "proxy_params",
+        "proxy_set_header Host $host; proxy_set_header X-Real-IP $remote_addr; \
+         proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for; proxy_set_header X-Forwarded-Proto $scheme;",
+        "Debian's is taken, with `Host $host`; older ones have `$http_host`",
+    ),
+    (
+        "mime.types",
+        "types { text/html html htm; text/css css; text/xml xml; text/plain txt; application/javascript js; \
+         application/json json; image/gif gif; image/jpeg jpeg jpg; image/png png; image/svg+xml svg; \
+         image/x-icon ico; }",
+        "the usual types are taken",
+    ),
+    ("fastcgi_params fastcgi.conf uwsgi_params scgi_params", "", "it serves only a handler that berthgate lacks"),
+];
 
 pub fn read(path: &Path, notes: &Notes) -> Result<Vec<Directive>, String> {
     let home = path.parent().unwrap_or(Path::new(""));
@@ -52,9 +70,7 @@ impl Reader<'_> {
         let mut expanded = Vec::new();
         for mut directive in directives {
             if directive.name == "include" {
-                for path in self.find(&directive)? {
-                    expanded.extend(self.file(&path, Some(&directive), depth)?);
-                }
+                expanded.extend(self.included(&directive, depth)?);
             } else {
                 directive.block = directive.block.map(|block| self.expand(block, depth + 1)).transpose()?;
                 expanded.push(directive);
@@ -63,14 +79,42 @@ impl Reader<'_> {
         Ok(expanded)
     }
 
-    fn find(&self, include: &Directive) -> Result<Vec<PathBuf>, String> {
+    fn included(&mut self, include: &Directive, depth: usize) -> Result<Vec<Directive>, String> {
         let [wanted] = &include.args[..] else { return Err(include.says("give one file; is a `;` missing?")) };
-        if wanted.ends_with("mime.types") || wanted.contains("modules-enabled/") || wanted.contains("nginx/modules/") {
-            self.notes
-                .harmless(include, &format!("{wanted} is not read; berthgate serves no files and has no modules"));
+        if wanted.contains("modules-enabled/") || wanted.contains("nginx/modules/") {
+            self.notes.harmless(include, &format!("{wanted} is not read; each directive of a module is reported"));
             return Ok(Vec::new());
         }
-        let relative = HOMES.iter().find_map(|home| wanted.strip_prefix(home)).unwrap_or(wanted);
+        let paths = self.find(include, wanted)?;
+        if paths.is_empty() {
+            return self.stand_in(include, wanted);
+        }
+        let mut directives = Vec::new();
+        for path in paths {
+            directives.extend(self.file(&path, Some(include), depth)?);
+        }
+        Ok(directives)
+    }
+
+    /// What is taken for an `include` that finds no file.
+    fn stand_in(&self, include: &Directive, wanted: &str) -> Result<Vec<Directive>, String> {
+        let name = wanted.rsplit('/').next().unwrap_or(wanted);
+        if let Some((_, text, note)) = STOCK.iter().find(|(names, ..)| lists(names, name)) {
+            self.notes.harmless(include, &format!("{wanted} is not beside this file; {note}"));
+            let placed = |directive| Directive { line: include.line, ..directive };
+            return Ok(syntax::parse(text, &include.file, 0)?.into_iter().map(placed).collect());
+        }
+        if !wanted.contains(['*', '?', '[']) {
+            // It may hold access rules, so going on without it could open something.
+            let place = self.home.join(relative(wanted));
+            return Err(include.says(&format!("there is no file {}; copy it there", place.display())));
+        }
+        self.notes.changes(include, &format!("no file matches {wanted}; if the image has some, copy them here"));
+        Ok(Vec::new())
+    }
+
+    fn find(&self, include: &Directive, wanted: &str) -> Result<Vec<PathBuf>, String> {
+        let relative = relative(wanted);
         let mut places = vec![(self.home, relative)];
         if ["conf.d", "sites-enabled", "sites-available", "templates"].iter().any(|name| self.home.ends_with(name)) {
             places.extend(self.home.parent().map(|above| (above, relative)));
@@ -89,12 +133,10 @@ impl Reader<'_> {
                 return Ok(files);
             }
         }
-        if !wanted.contains(['*', '?', '[']) {
-            // It may hold access rules, so going on without it could open something.
-            let place = self.home.join(relative);
-            return Err(include.says(&format!("there is no file {}; copy it there", place.display())));
-        }
-        self.notes.changes(include, &format!("no file matches {wanted}; if the image has some, copy them here"));
         Ok(Vec::new())
     }
+}
+
+fn relative(wanted: &str) -> &str {
+    HOMES.iter().find_map(|home| wanted.strip_prefix(home)).unwrap_or(wanted)
 }

@@ -7,12 +7,13 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use super::clients::Clients;
 use super::notes::Notes;
 use super::scope::Scope;
 use super::syntax::{Directive, lists};
 use super::{condition, https};
-use crate::config::{Address, Cidr};
-use crate::import::yaml::{CLOSE, Fields, OPEN, Yaml, admin_beside, bare, field, list, text};
+use crate::config::Address;
+use crate::import::yaml::{CLOSE, Fields, OPEN, Yaml, admin_beside, bare, field, text};
 
 #[derive(Default)]
 struct Socket {
@@ -23,12 +24,19 @@ struct Socket {
     proxy_protocol: bool,
 }
 
+impl Socket {
+    fn default_server(&self) -> usize {
+        self.default.unwrap_or(self.servers[0])
+    }
+}
+
 pub struct Front<'a> {
     pub servers: Vec<Scope<'a>>,
     /// The position of the server that takes unknown hosts.
     pub default: usize,
     /// What clients speak, unless that depends on the listener.
     pub scheme: Option<&'static str>,
+    pub clients: Clients,
     pub sections: Fields,
     /// `None` without a TLS listener.
     pub certificates: Option<Vec<Yaml>>,
@@ -69,27 +77,35 @@ pub fn front<'a>(http: &Scope<'a>, notes: &Notes) -> Option<Front<'a>> {
     }
     let servers: Vec<_> = main.servers.iter().map(|at| all[*at].clone()).collect();
     let kept: Vec<_> = sockets.iter().filter(|(_, socket)| is_kept(socket)).collect();
-    let trusted = trusted(&servers, notes);
+    let proxy_protocol = kept.iter().any(|(_, socket)| socket.proxy_protocol && !redirects(socket));
+    let clients = Clients::new(&servers, proxy_protocol, notes);
     let listener = |(address, socket): &(&String, &Socket)| {
         let mut fields = vec![field("address", text(*address))];
-        fields.extend(socket.tls.then(|| field("tls", bare(true))));
+        if socket.tls {
+            fields.push(field("tls", bare(true)));
+            fields.extend(tls_min_version(&servers, notes));
+        }
         fields.extend(socket.proxy_protocol.then(|| field("proxy_protocol", bare(true))));
         if redirects(socket) {
             // No proxy is trusted here, or its `X-Forwarded-Proto: https` would lead past the redirect to the routes.
             fields.push(field("redirect_to_https", bare(true)));
-        } else if !trusted.is_empty() {
-            fields.push(field("trusted_proxies", list(&trusted)));
+        } else {
+            fields.extend(clients.listener_fields(socket.proxy_protocol));
         }
         Yaml::Map(fields)
     };
     let mut sections = vec![field("listeners", Yaml::List(kept.iter().map(listener).collect()))];
     sections.extend(admin_beside(kept.iter().map(|(address, _)| address.as_str())));
+    if kept.iter().any(|(_, socket)| socket.default_server() != main.default_server() && !redirects(socket)) {
+        notes.changes(servers[0].block, &format!("every port gets the default server of {leader}"));
+    }
     let scheme = if main.tls { "https" } else { "http" };
     Some(Front {
         default: main.servers.iter().position(|at| Some(*at) == main.default).unwrap_or(0),
         scheme: kept.iter().all(|(_, socket)| socket.tls == main.tls || redirects(socket)).then_some(scheme),
         certificates: kept.iter().any(|(_, socket)| socket.tls).then(|| certificates(&servers)),
         servers,
+        clients,
         sections,
     })
 }
@@ -107,12 +123,17 @@ fn sockets(servers: &[Scope<'_>], notes: &Notes) -> BTreeMap<String, Socket> {
                 continue;
             };
             if address.strip_prefix("[::]").is_some_and(|port| addresses.contains(&format!("0.0.0.0{port}"))) {
-                notes.harmless(listen, "left out; for IPv6 as well, change the listener's 0.0.0.0 to [::]");
+                notes.differs(listen, "left out; for IPv6 as well, change the listener's 0.0.0.0 to [::]");
                 continue;
             }
             let is_known = |arg: &&String| lists("ssl http2 default default_server proxy_protocol", arg);
             for tuning in listen.args.iter().skip(1).filter(|arg| !is_known(arg)) {
-                notes.harmless(listen, &format!("`{tuning}` is left out; berthgate sets its sockets up itself"));
+                let message = format!("`{tuning}` is left out; berthgate sets its sockets up itself");
+                if lists("backlog=* deferred reuseport so_keepalive=* rcvbuf=* sndbuf=* ipv6only=on", tuning) {
+                    notes.harmless(listen, &message);
+                } else {
+                    notes.changes(listen, &message);
+                }
             }
             let socket = sockets.entry(address).or_default();
             socket.servers.extend((socket.servers.last() != Some(&at)).then_some(at));
@@ -134,24 +155,21 @@ fn address(listen: &Directive) -> Option<String> {
     address.ok().map(|address| address.0.to_string())
 }
 
-fn trusted(servers: &[Scope<'_>], notes: &Notes) -> Vec<String> {
-    let mut trusted = Vec::new();
-    for server in servers.iter().filter(|server| !server.is("real_ip_header", "proxy_protocol")) {
-        for from in server.nearest(&["set_real_ip_from"]) {
-            let network = from.arg(0).to_owned();
-            if !server.is("real_ip_header", "x-forwarded-for") {
-                notes.changes(from, "left out; berthgate reads only X-Forwarded-For and the PROXY header");
-            } else if network.parse::<Cidr>().is_err() && !network.contains(OPEN) {
-                notes.changes(from, "left out; it is not a network");
-            } else if !trusted.contains(&network) {
-                trusted.push(network);
-            }
+/// A listener has one oldest version, so that is the strictest of its servers'.
+fn tls_min_version(servers: &[Scope<'_>], notes: &Notes) -> Option<(String, Yaml)> {
+    let is_strict =
+        |server: &Scope<'_>| server.get("ssl_protocols").is_some_and(|it| it.has("TLSv1.3") && !it.has("TLSv1.2"));
+    for server in servers {
+        let Some(protocols) = server.get("ssl_protocols") else { continue };
+        if !protocols.has("TLSv1.2") && !protocols.has("TLSv1.3") {
+            notes.changes(protocols, "berthgate speaks only TLS 1.2 and 1.3");
+        } else if is_strict(server) && !servers.iter().all(is_strict) {
+            notes.changes(protocols, "it now holds for every server, since `tls_min_version` is the listener's");
+        } else if !protocols.has("TLSv1.3") || protocols.has("TLSv1") || protocols.has("TLSv1.1") {
+            notes.differs(protocols, "berthgate always offers TLS 1.3, and nothing older than 1.2");
         }
     }
-    for server in servers.iter().filter(|server| !trusted.is_empty() && server.get("set_real_ip_from").is_none()) {
-        notes.changes(server.block, "it now trusts the other servers' proxies; `trusted_proxies` is the listener's");
-    }
-    trusted
+    servers.iter().any(is_strict).then(|| field("tls_min_version", text("1.3")))
 }
 
 fn certificates(servers: &[Scope<'_>]) -> Vec<Yaml> {

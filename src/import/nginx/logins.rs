@@ -50,6 +50,7 @@ impl Logins {
         if basic.arg(0).contains(['$', OPEN]) {
             notes.changes(basic, "the login is always asked for, even where the variable is `off`");
         }
+        notes.differs(basic, "browsers are told the login's name as the realm");
         let has_rules = !scope.nearest(&["allow", "deny"]).is_empty();
         if let Some(satisfy) = scope.get("satisfy")
             && has_rules

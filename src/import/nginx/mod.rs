@@ -4,7 +4,13 @@ mod access;
 mod action;
 mod arrange;
 mod audit;
+mod clients;
 mod condition;
+mod defaults;
+mod environment;
+mod escapes;
+mod forward;
+mod headers;
 mod hosts;
 mod https;
 mod include;
@@ -13,10 +19,14 @@ mod logins;
 mod options;
 mod order;
 mod pattern;
+mod ranks;
+mod redirects;
+mod resolvers;
 mod routes;
 mod scope;
 mod script;
 mod syntax;
+mod tuning;
 mod upstreams;
 mod words;
 
@@ -28,12 +38,11 @@ use self::listen::Front;
 use self::logins::Logins;
 use self::notes::Notes;
 use self::scope::Scope;
-use self::syntax::Directive;
+use self::syntax::{Directive, lists};
 use self::upstreams::Upstreams;
 use self::words::Variables;
 use super::notes::{self, Imported};
-use super::yaml::{self, Fields, OPEN, Yaml, field, list, text};
-use crate::config::Server;
+use super::yaml::{self, Fields, OPEN, Yaml, bare, field, list, section, text};
 
 /// Imports a whole nginx configuration, or a file of `server` blocks.
 pub fn import(path: &Path) -> Result<Imported, String> {
@@ -44,13 +53,14 @@ pub fn import(path: &Path) -> Result<Imported, String> {
         let inside = if directive.name == "http" { directive.block.unwrap_or_default() } else { vec![directive] };
         http.block.get_or_insert_default().extend(inside);
     }
-    words::mark_environment(&mut http);
+    environment::mark(&mut http, &notes);
     audit::audit(&http, &notes)?;
     let front = listen::front(&Scope::new(&http), &notes)
         .ok_or_else(|| format!("{}: there is no HTTP `server` block that listens on TCP", path.display()))?;
 
     let mut sections = front.sections.clone();
-    sections.extend(resolvers(&http, &notes));
+    sections.extend(environment::must_be_empty(&http));
+    sections.push(field("decode_paths", bare(true)));
     sections.extend(routing(&front, Logins::new(path), &notes));
     yaml::check(&without_tls(&sections))
         .map_err(|fault| format!("{}: berthgate would refuse the result: {}", path.display(), fault.message))?;
@@ -66,6 +76,7 @@ pub fn import(path: &Path) -> Result<Imported, String> {
 fn routing(front: &Front<'_>, mut logins: Logins, notes: &Notes) -> Fields {
     let mut upstreams = Upstreams::default();
     let mut routes = Vec::new();
+    let mut limits = Vec::new();
     let sites = hosts::sites(front, notes);
     let named: Vec<_> = sites.iter().flat_map(|site| site.hosts.clone()).collect();
     for site in &sites {
@@ -75,39 +86,45 @@ fn routing(front: &Front<'_>, mut logins: Logins, notes: &Notes) -> Fields {
             [only] => (Some(text(only)), Some(only.as_str()).filter(|only| !only.contains(['*', OPEN]))),
             several => (Some(list(several)), None),
         };
-        let server_name = scope.block.all("server_name").next().map_or("", |names| names.arg(0));
         let mut server = routes::Server {
             scope,
             facts: Facts { scheme: front.scheme, host: only, elsewhere: &named },
-            variables: Variables::new(server_name.trim_start_matches('.')),
-            builder: Builder { upstreams: &mut upstreams, logins: &mut logins, notes },
+            variables: variables(scope, front),
+            builder: Builder { upstreams: &mut upstreams, logins: &mut logins, clients: &front.clients, notes },
+            limits: &mut limits,
         };
         routes.extend(server.routes(host));
     }
     for block in front.servers[front.default].nearest(&["upstream"]) {
         let label = upstreams::label(block.arg(0));
-        if !upstreams.0.iter().any(|(name, _)| *name == label) {
+        if !upstreams.specs.iter().any(|(name, _)| *name == label) {
             notes.harmless(block, "left out; no route uses it");
         }
     }
-    let upstreams = (!upstreams.0.is_empty()).then(|| field("upstreams", Yaml::Map(upstreams.0)));
-    logins.section(&routes).into_iter().chain(upstreams).chain([field("routes", Yaml::List(routes))]).collect()
+    options::report_shared_zones(&limits, notes);
+    let Upstreams { mut specs, resolvers } = upstreams;
+    let sections = [
+        resolvers.section(&mut specs),
+        logins.section(&routes),
+        section("defaults", defaults::extract(&mut routes, &mut specs)),
+        section("upstreams", specs),
+        Some(field("routes", Yaml::List(routes))),
+    ];
+    sections.into_iter().flatten().collect()
 }
 
-fn resolvers(http: &Directive, notes: &Notes) -> Option<(String, Yaml)> {
-    let mut addresses = Vec::new();
-    for resolver in http.descendants().into_iter().filter(|it| it.name == "resolver") {
-        for arg in &resolver.args {
-            if arg.contains('=') {
-                notes.harmless(resolver, &format!("`{arg}` is left out; berthgate follows each record's TTL"));
-            } else if !arg.parse::<Server>().is_ok_and(|server| server.ip().is_some()) {
-                notes.harmless(resolver, &format!("{arg} is left out; without `resolvers`, the system's are used"));
-            } else if !addresses.contains(arg) {
-                addresses.push(arg.clone());
-            }
-        }
+/// nginx's variables at the start of a request to this server.
+fn variables(server: &Scope<'_>, front: &Front<'_>) -> Variables {
+    let server_name = server.block.all("server_name").next().map_or("", |names| names.arg(0));
+    let mut variables = Variables::new(server_name.trim_start_matches('.'));
+    let peer = if front.clients.proxy_protocol { "proxy_protocol_addr" } else { "realip_remote_addr" };
+    variables.set(peer, Some("{peer_ip}".to_owned()));
+    variables.set("https", front.scheme.map(|scheme| if scheme == "https" { "on" } else { "" }.to_owned()));
+    // A `map` may take a name such as `$http_x_forwarded_proto`, and is not evaluated.
+    for map in server.within("http").block.children().iter().filter(|it| lists("map geo split_clients", &it.name)) {
+        variables.set(map.args.last().map_or("", String::as_str), None);
     }
-    (!addresses.is_empty()).then(|| field("resolvers", list(addresses)))
+    variables
 }
 
 /// Loading a TLS listener reads certificates, which the importing machine need not have.
@@ -116,7 +133,7 @@ fn without_tls(sections: &Fields) -> Fields {
     if let Some((_, Yaml::List(listeners))) = sections.first_mut() {
         for listener in listeners {
             if let Yaml::Map(fields) = listener {
-                fields.retain(|(key, _)| key != "tls");
+                fields.retain(|(key, _)| !key.starts_with("tls"));
             }
         }
     }

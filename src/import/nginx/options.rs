@@ -1,128 +1,82 @@
-//! A route's headers, limits and timeouts.
+//! A route's limits and timeouts.
 
 use super::notes::Notes;
 use super::scope::Scope;
-use super::script::State;
 use super::syntax::{Directive, lists};
 use super::words;
-use crate::config::FRAMING;
-use crate::import::yaml::{Fields, Yaml, bare, field, list, text};
+use crate::config::nginx_bytes;
+use crate::import::yaml::{Fields, Yaml, bare, field, section, text};
 
-/// Request headers, and the values for which berthgate needs no rule.
-const BUILT_IN: [(&str, &str); 7] = [
-    ("upgrade", "*"),
-    ("connection", "*"),
-    ("x-forwarded-for", "$proxy_add_x_forwarded_for"),
-    ("x-forwarded-proto", "$scheme"),
-    ("x-forwarded-host", "$host $http_host $host:$server_port"),
-    ("x-forwarded-port", "$server_port"),
-    ("x-request-id", "$request_id"),
-];
-
-/// The options of a route that forwards. `module` is `proxy` or `grpc`.
-pub fn forwarding(state: &State<'_>, module: &str, notes: &Notes) -> Fields {
-    let scope = &state.scope;
-    let converted = |name: &str, convert: fn(&str) -> Option<String>| {
-        let directive = scope.get(name)?;
-        let value = convert(directive.arg(0));
-        if value.is_none() {
-            notes.changes(directive, "left out; berthgate cannot read this value");
+/// `max_body`, for a request that has been through these locations. nginx checks the length in each of them.
+pub fn max_body(locations: &[Scope<'_>], notes: &Notes) -> Option<(String, Yaml)> {
+    let mut limits = Vec::new();
+    for location in locations {
+        let directive = location.get("client_max_body_size");
+        let word = directive.map_or("1m", |it| it.arg(0));
+        if let Some(directive) = directive
+            && words::size(word).is_none()
+        {
+            notes.changes(directive, "berthgate cannot read this value, so the limit is 1 MiB");
+            limits.push("1m");
+        } else if nginx_bytes(word) != Some(0) {
+            limits.push(word);
         }
-        value
-    };
+    }
+    limits.dedup();
+    if limits.len() > 1 && limits.iter().any(|word| nginx_bytes(word).is_none()) {
+        let why = "a rewritten request meets two limits on its body, and only the one in a variable is kept";
+        notes.changes(locations[0].block, why);
+    }
+    let least = limits.into_iter().min_by_key(|word| nginx_bytes(word))?;
+    Some(field("max_body", text(words::size(least)?)))
+}
+
+/// The options of a route that forwards, apart from its headers. `module` is `proxy` or `grpc`.
+pub fn forwarding(scope: &Scope<'_>, module: &str, notes: &Notes) -> Fields {
     let mut fields = Fields::new();
-    let max_body = converted("client_max_body_size", words::size).unwrap_or_else(|| "1MiB".to_owned());
-    let is_unlimited = max_body.trim_end_matches(char::is_alphabetic) == "0";
-    fields.extend((!is_unlimited).then(|| field("max_body", text(max_body))));
-    fields.extend(rate_limit(scope, notes).map(|limit| field("rate_limit", limit)));
-    fields.extend(scope.is("gzip", "on").then(|| field("compress", bare(true))));
-    let timeouts =
-        [("connect", "connect"), ("response", "read"), ("idle", "read")].into_iter().filter_map(|(key, of)| {
-            converted(&format!("{module}_{of}_timeout"), words::time).map(|time| field(key, text(time)))
-        });
-    fields.extend(section("timeouts", timeouts.collect()));
-    fields.extend(request_headers(state, module, notes));
-    let hidden = scope.nearest(&["proxy_hide_header"]).into_iter().map(|hide| hide.arg(0));
-    fields.extend(response_headers(state, Fields::new(), hidden.collect(), notes));
+    if let Some(gzip) = scope.get("gzip")
+        && scope.is("gzip", "on")
+    {
+        notes.differs(gzip, "`compress` offers zstd and brotli as well, for all text");
+        fields.push(field("compress", bare(true)));
+    }
+    fields.extend(timeouts(scope, module, notes));
+    let is_buffered = module == "proxy" && !scope.is("proxy_request_buffering", "off");
+    fields.push(field("buffering", Yaml::Map(vec![field("request", bare(is_buffered))])));
     fields
 }
 
-fn section(key: &str, fields: Fields) -> Option<(String, Yaml)> {
-    (!fields.is_empty()).then(|| field(key, Yaml::Map(fields)))
-}
-
-fn header_rules(key: &str, set: Fields, remove: Vec<&str>) -> Option<(String, Yaml)> {
-    let remove = (!remove.is_empty()).then(|| field("remove", list(remove)));
-    section(key, section("set", set).into_iter().chain(remove).collect())
-}
-
-/// A header that is given twice becomes one with both values.
-fn add(set: &mut Fields, directive: &Directive, value: String, notes: &Notes) {
-    match set.iter_mut().find(|(name, _)| name.eq_ignore_ascii_case(directive.arg(0))) {
-        Some((name, _)) if name.eq_ignore_ascii_case("set-cookie") => {
-            notes.changes(directive, "left out; a route sets one cookie at most");
+fn timeouts(scope: &Scope<'_>, module: &str, notes: &Notes) -> Option<(String, Yaml)> {
+    let time = |kind: &str| {
+        let directive = scope.get(&format!("{module}_{kind}_timeout"))?;
+        let time = words::time(directive.arg(0));
+        if time.is_none() {
+            notes.changes(directive, "left out; berthgate cannot read this value");
         }
-        Some((_, Yaml::Text(earlier))) => *earlier += &format!(", {value}"),
-        _ => set.push(field(directive.arg(0), text(value))),
-    }
-}
-
-fn request_headers(state: &State<'_>, module: &str, notes: &Notes) -> Option<(String, Yaml)> {
-    let mut set = Fields::new();
-    let mut remove = Vec::new();
-    for header in state.scope.nearest(&[&format!("{module}_set_header")]) {
-        let name = header.arg(0).to_ascii_lowercase();
-        let value = header.arg(1);
-        if value == format!("$http_{}", name.replace('-', "_")) {
-            if lists("x-forwarded-* forwarded x-amzn-oidc-*", &name) && state.scope.get("set_real_ip_from").is_none() {
-                notes.changes(header, "passed on only from `trusted_proxies`; list the load balancer's network there");
-            }
-        } else if name == "host" || BUILT_IN.iter().any(|(known, values)| *known == name && lists(values, value)) {
-            // The upstream carries `Host`.
-        } else if FRAMING.contains(&&*name) {
-            notes.changes(header, "left out; berthgate manages this header itself");
-        } else {
-            match state.variables.fill(value) {
-                Ok(value) if value.is_empty() => remove.push(header.arg(0)),
-                Ok(value) => add(&mut set, header, value, notes),
-                // nginx overwrote the client's, so the backend may trust it.
-                Err(why) => {
-                    notes.changes(header, &format!("{} is removed instead; {why}", header.arg(0)));
-                    remove.push(header.arg(0));
-                }
-            }
+        time
+    };
+    let read = time("read");
+    let idle = read.as_deref().unwrap_or("60s");
+    for name in ["client_body_timeout", "send_timeout", &format!("{module}_send_timeout")] {
+        if let Some(other) = scope.get(name)
+            && words::time(other.arg(0)).as_deref() != Some(idle)
+        {
+            let why = format!("left out; `timeouts.idle` bounds every silence in a body, and it is {idle} here");
+            notes.changes(other, &why);
         }
     }
-    header_rules("request_headers", set, remove)
+    let times = [("connect", time("connect")), ("response", read.clone()), ("idle", read)];
+    section("timeouts", times.into_iter().filter_map(|(key, time)| Some(field(key, text(time?)))).collect())
 }
 
-/// `fallback` holds headers to set unless `add_header` does.
-pub fn response_headers(state: &State<'_>, fallback: Fields, hide: Vec<&str>, notes: &Notes) -> Option<(String, Yaml)> {
-    let mut set = Fields::new();
-    for header in state.scope.nearest(&["add_header"]) {
-        match state.variables.fill(header.arg(1)) {
-            _ if FRAMING.contains(&&*header.arg(0).to_ascii_lowercase()) => {
-                notes.harmless(header, "left out; berthgate manages this header itself");
-            }
-            Ok(value) if value.is_empty() => {}
-            Ok(value) => {
-                if header.arg(0).eq_ignore_ascii_case("set-cookie") {
-                    notes.changes(header, "it replaces the backend's cookies, where nginx added to them");
-                }
-                add(&mut set, header, value, notes);
-            }
-            Err(why) => notes.changes(header, &format!("left out; {why}")),
-        }
-    }
-    for (name, value) in fallback {
-        if !set.iter().any(|(other, _)| other.eq_ignore_ascii_case(&name)) {
-            set.push((name, value));
-        }
-    }
-    header_rules("response_headers", set, hide)
+/// A `limit_req` that is carried over.
+#[derive(Clone)]
+pub struct RateLimit<'a> {
+    pub source: &'a Directive,
+    pub field: (String, Yaml),
 }
 
-fn rate_limit(scope: &Scope<'_>, notes: &Notes) -> Option<Yaml> {
+pub fn rate_limit<'a>(scope: &Scope<'a>, notes: &Notes) -> Option<RateLimit<'a>> {
     let mut carried = None;
     for limit in scope.nearest(&["limit_req"]) {
         let is_named =
@@ -136,13 +90,24 @@ fn rate_limit(scope: &Scope<'_>, notes: &Notes) -> Option<Yaml> {
         match (rate, limit.option("burst").unwrap_or("0").parse::<u32>()) {
             _ if carried.is_some() => notes.changes(limit, "left out; a route has one `rate_limit`"),
             (Some(rate), Ok(burst)) => {
-                notes.harmless(limit, "the excess gets 429, and a burst is never delayed");
+                notes.differs(limit, "the excess gets 429, and a burst is never delayed");
                 // nginx counts the requests beyond the first.
                 let burst = field("burst", bare(burst.saturating_add(1)));
-                carried = Some(Yaml::Map(vec![field("per_second", bare((rate * 1e4).round() / 1e4)), burst]));
+                let rule = Yaml::Map(vec![field("per_second", bare((rate * 1e4).round() / 1e4)), burst]);
+                carried = Some(RateLimit { source: limit, field: field("rate_limit", rule) });
             }
             _ => notes.changes(limit, "left out; it needs a zone in this file with a fixed rate by client address"),
         }
     }
     carried
+}
+
+/// nginx keeps one count for a zone. `limits` holds the `limit_req` of each route that has one.
+pub fn report_shared_zones(limits: &[Directive], notes: &Notes) {
+    for limit in limits {
+        let routes = limits.iter().filter(|other| other.option("zone") == limit.option("zone")).count();
+        if routes > 1 {
+            notes.changes(limit, &format!("{routes} routes use this zone, and each now counts for itself"));
+        }
+    }
 }

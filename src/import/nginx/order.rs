@@ -9,6 +9,8 @@ use super::notes::Notes;
 use super::pattern::{self, Overlap};
 use super::scope::Scope;
 use super::syntax::Directive;
+use super::{escapes, ranks};
+use crate::import::yaml::OPEN;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Matcher {
@@ -17,33 +19,49 @@ pub enum Matcher {
     Regex(String),
 }
 
+impl Matcher {
+    pub fn has_variable(&self) -> bool {
+        let (Self::Exact(text) | Self::Prefix(text) | Self::Regex(text)) = self;
+        text.contains(OPEN)
+    }
+}
+
 #[derive(Clone)]
 pub struct Entry<'a> {
     pub matcher: Matcher,
     pub scope: Scope<'a>,
     /// The matcher takes more than the location did, so it must let nothing in.
     pub closed: bool,
+    /// The prefix by whose length the loader places its routes. See [`ranks`].
+    pub rank: Option<String>,
+}
+
+impl<'a> Entry<'a> {
+    pub fn new(matcher: Matcher, scope: Scope<'a>) -> Self {
+        Self { matcher, scope, closed: false, rank: None }
+    }
 }
 
 /// `None` for a named location.
 pub fn matcher(location: &Directive) -> Option<Matcher> {
-    let words = pattern::encode(&location.args.concat());
+    let words = location.args.concat();
     Some(match ["=", "^~", "~*", "~", "@", ""].into_iter().find_map(|it| Some((it, words.strip_prefix(it)?)))? {
         ("@", _) => return None,
-        ("=", path) => Matcher::Exact(path.to_owned()),
-        ("~", regex) => Matcher::Regex(regex.to_owned()),
-        ("~*", regex) => Matcher::Regex(format!("(?i){regex}")),
-        (_, path) => Matcher::Prefix(path.to_owned()),
+        ("=", path) => Matcher::Exact(escapes::path(path)),
+        ("~", regex) => Matcher::Regex(escapes::regex(regex)),
+        ("~*", regex) => Matcher::Regex(format!("(?i){}", escapes::regex(regex))),
+        (_, path) => Matcher::Prefix(escapes::path(path)),
     })
 }
 
 /// Exact entries come first. The last entry takes every path.
 pub fn entries<'a>(server: &Scope<'a>, notes: &Notes) -> Vec<Entry<'a>> {
-    let Level { mut exact, early, late } = level(server, "/", &[], notes);
+    let Level { mut exact, mut early, mut late } = level(server, "/", &[], notes);
+    ranks::assign(server.block, &mut early, &mut late, notes);
     exact.extend(early.into_iter().chain(late));
     let root = Matcher::Prefix("/".to_owned());
     if !exact.iter().any(|entry| entry.matcher == root) {
-        exact.push(Entry { matcher: root, scope: server.clone(), closed: false });
+        exact.push(Entry::new(root, server.clone()));
     }
     exact
 }
@@ -63,7 +81,7 @@ fn level<'a>(scope: &Scope<'a>, base: &str, outer: &[Entry<'a>], notes: &Notes) 
     let mut regexes = Vec::new();
     for location in scope.block.all("location") {
         let Some(matcher) = matcher(location) else { continue };
-        let mut entry = Entry { matcher: matcher.clone(), scope: scope.enter(location), closed: false };
+        let mut entry = Entry::new(matcher.clone(), scope.enter(location));
         match matcher {
             Matcher::Exact(_) => found.exact.push(entry),
             Matcher::Prefix(prefix) => prefixes.push((prefix, entry)),
@@ -124,7 +142,10 @@ fn narrow<'a>(entry: &Entry<'a>, prefix: &str, notes: &Notes) -> Option<Entry<'a
 /// The entry that takes a rewritten path, if that is the same one for every request.
 pub fn find<'a, 'b>(entries: &'b [Entry<'a>], template: &str) -> Option<&'b Entry<'a>> {
     let path = template.split('?').next().unwrap_or_default();
-    let Some((start, _)) = path.split_once('{') else {
+    if entries.iter().any(|entry| entry.matcher.has_variable()) {
+        return None;
+    }
+    let Some((start, _)) = path.split_once(['{', OPEN]) else {
         return entries.iter().find(|entry| match &entry.matcher {
             Matcher::Exact(exact) => exact == path,
             Matcher::Prefix(prefix) => path.starts_with(prefix),

@@ -14,15 +14,6 @@ pub enum Overlap {
     Unknown,
 }
 
-/// nginx matches decoded paths, whereas berthgate leaves spaces and what is not ASCII escaped.
-pub fn encode(path: &str) -> String {
-    let spell = |byte: u8| match byte {
-        b' ' | 0x80.. => format!("%{byte:02X}"),
-        _ => char::from(byte).to_string(),
-    };
-    path.replace("\\ ", " ").bytes().map(spell).collect()
-}
-
 pub fn compile(regex: &str) -> Option<regex::bytes::Regex> {
     regex.parse::<Pattern>().ok().map(|pattern| pattern.0)
 }
@@ -57,8 +48,9 @@ fn syntax(regex: &str) -> Vec<(usize, char, usize)> {
     found
 }
 
+/// A variable may bring some.
 fn has_branches(regex: &str) -> bool {
-    syntax(regex).iter().any(|(_, c, depth)| (*c, *depth) == ('|', 0))
+    regex.contains(OPEN) || syntax(regex).iter().any(|(_, c, depth)| (*c, *depth) == ('|', 0))
 }
 
 /// Splits off the plain text at the start.
@@ -69,7 +61,7 @@ fn literal(regex: &str) -> (String, &str) {
         let mut chars = rest.chars();
         let c = match chars.next() {
             Some('\\') => chars.next().filter(char::is_ascii_punctuation),
-            c => c.filter(|c| !".^$*+?()[]{}|".contains(*c)),
+            c => c.filter(|c| !".^$*+?()[]{}|".contains(*c) && *c != OPEN),
         };
         let Some(c) = c else { return (text, rest) };
         if chars.as_str().starts_with(['?', '*', '{', '+']) {
@@ -116,6 +108,9 @@ pub fn within(prefix: &str, regex: &str) -> Overlap {
     let flags = &regex[..regex.len() - body.len()];
     if prefix == "/" || (flags.is_empty() && start(regex).0.starts_with(prefix)) {
         return Overlap::Regex(regex.to_owned());
+    }
+    if prefix.contains(OPEN) {
+        return Overlap::Unknown;
     }
     if !may_overlap(prefix, regex) {
         return Overlap::Empty;

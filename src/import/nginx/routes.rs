@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 
-use super::action::{self, Action, Builder};
+use super::action::{self, Action, Builder, Switch};
 use super::arrange::{Group, arrange};
 use super::condition::{Facts, When};
+use super::escapes;
 use super::logins;
 use super::notes::Notes;
 use super::order::{self, Entry, Matcher};
@@ -13,20 +14,23 @@ use super::scope::Scope;
 use super::script::{self, Script, State};
 use super::syntax::Directive;
 use super::words::Variables;
-use crate::import::yaml::{self, Fields, Yaml, field, text};
+use crate::config::Fault;
+use crate::import::yaml::{self, CLOSE, Fields, Yaml, bare, field, text};
 
 pub struct Server<'a, 'b> {
     pub scope: &'b Scope<'a>,
     pub facts: Facts<'b>,
     pub variables: Variables,
     pub builder: Builder<'b>,
+    /// The `limit_req` of each route so far that has one.
+    pub limits: &'b mut Vec<Directive>,
 }
 
 impl Server<'_, '_> {
     /// They cover every path, because nginx never falls through to another server.
     pub fn routes(&mut self, host: Option<Yaml>) -> Vec<Yaml> {
         let notes = self.builder.notes;
-        let everything = Entry { matcher: Matcher::Prefix("/".to_owned()), scope: self.scope.clone(), closed: false };
+        let everything = Entry::new(Matcher::Prefix("/".to_owned()), self.scope.clone());
         let has = |name| self.scope.block.all(name).next().is_some();
         let escapes =
             |it: &&Directive| it.name == "break" || (it.name == "rewrite" && (it.has("last") || it.has("break")));
@@ -38,10 +42,12 @@ impl Server<'_, '_> {
         }
         let entries = if answers_all { vec![everything.clone()] } else { order::entries(self.scope, notes) };
         let slashes = slash_redirects(&entries);
-        let slashes: Vec<_> = slashes.iter().map(|location| entry_for(self.scope, location)).collect();
+        let entry_for =
+            |location| Entry::new(Matcher::Exact(Directive::arg(location, 1).to_owned()), self.scope.enter(location));
+        let slashes: Vec<_> = slashes.iter().map(entry_for).collect();
         // The server's own rewrites come before any location. Exact entries try them on their one path.
         let mut groups = self.rewrites(&everything, &entries);
-        for entry in slashes.iter().flatten() {
+        for entry in &slashes {
             let group = self.group(entry, entry.matcher.clone(), None, &entries);
             groups.push(Group { remark: "nginx added the last slash by itself".to_owned(), ..group });
         }
@@ -55,15 +61,19 @@ impl Server<'_, '_> {
 
         let mut routes = Vec::new();
         let mut claims = HashSet::new();
-        for group in groups {
-            let mut remark = Some(group.remark);
-            for action in group.actions {
-                if claims.contains(&(group.matcher.clone(), When::default()))
-                    || !claims.insert((group.matcher.clone(), action.when.clone()))
-                {
+        for group in &groups {
+            let mut remark = Some(group.remark.clone());
+            for action in &group.actions {
+                // Of a pair with switches, one is always there. The second therefore settles the claim.
+                let claim = (group.matcher.clone(), action.when.clone());
+                if claims.contains(&(group.matcher.clone(), When::default())) || claims.contains(&claim) {
                     continue;
                 }
-                let Some(fields) = loadable(&group.matcher, action, group.source, notes) else { continue };
+                if !matches!(action.switch, Some(Switch::OnlyIf(_))) {
+                    claims.insert(claim);
+                    self.limits.extend(action.limit.cloned());
+                }
+                let Some(fields) = loadable(group, action, notes) else { continue };
                 let route = Yaml::Map(host.clone().map(|host| field("host", host)).into_iter().chain(fields).collect());
                 routes.push(match remark.take() {
                     Some(remark) => Yaml::Remarked(remark, route.into()),
@@ -79,7 +89,7 @@ impl Server<'_, '_> {
         let steps = script::steps(entry.scope.block).into_iter().flat_map(|it| [it].into_iter().chain(it.children()));
         let mut groups = Vec::new();
         for rewrite in steps.filter(|step| step.name == "rewrite") {
-            let regex = pattern::encode(rewrite.arg(0));
+            let regex = escapes::regex(rewrite.arg(0));
             let overlap = match &entry.matcher {
                 _ if pattern::takes_all(&regex) || pattern::compile(&regex).is_none() => Overlap::Empty,
                 Matcher::Exact(_) => Overlap::Empty,
@@ -139,16 +149,13 @@ impl Server<'_, '_> {
             }
         }
         let source = chosen.unwrap_or(entry.scope.block);
-        Group { matcher, source, remark: remark(source), actions }
+        let adds_slash = entry.rank.is_some() && chosen.is_none() && may_add_slash(entry);
+        Group { matcher, source, remark: remark(source), rank: entry.rank.clone(), adds_slash, actions }
     }
 }
 
 fn is_conditional(server: &Directive, rewrite: &Directive) -> bool {
     !server.children().iter().any(|child| std::ptr::eq(child, rewrite))
-}
-
-fn entry_for<'a>(server: &Scope<'a>, location: &'a Directive) -> Option<Entry<'a>> {
-    Some(Entry { matcher: order::matcher(location)?, scope: server.enter(location), closed: false })
 }
 
 /// nginx sends `/app` to `/app/` where that is a proxied location. These locations say so outright.
@@ -167,19 +174,33 @@ fn slash_redirects(entries: &[Entry<'_>]) -> Vec<Directive> {
             ..pass.clone()
         };
         let answer = directive("return", ["301", &format!("{bare}/$is_args$args")], None);
-        Some(directive("location", ["=", bare], Some(vec![answer])))
+        let settings = ["add_header", "client_max_body_size"].into_iter().flat_map(|it| entry.scope.nearest(&[it]));
+        Some(directive("location", ["=", bare], Some(settings.cloned().chain([answer]).collect())))
     };
-    entries.iter().filter(|entry| entry.scope.get("internal").is_none()).filter_map(redirect).collect()
+    entries.iter().filter(|entry| entry.rank.is_none() && may_add_slash(entry)).filter_map(redirect).collect()
+}
+
+fn may_add_slash(entry: &Entry<'_>) -> bool {
+    let (Matcher::Exact(path) | Matcher::Prefix(path)) = &entry.matcher else { return false };
+    let is_proxied = entry.scope.block.children().iter().any(|it| it.name.ends_with("_pass"));
+    is_proxied && path != "/" && path.ends_with(['/', CLOSE]) && entry.scope.get("internal").is_none()
 }
 
 /// The route's fields, or those of a closed route if berthgate would refuse them.
-fn loadable(matcher: &Matcher, action: Action, source: &Directive, notes: &Notes) -> Option<Fields> {
-    let path = match matcher {
-        Matcher::Exact(path) => field("path_exact", text(path)),
-        Matcher::Prefix(path) => field("path", text(path)),
-        Matcher::Regex(regex) => field("path_regex", text(regex)),
-    };
-    let head: Fields = [path].into_iter().chain(action.when.yaml().map(|when| field("when", when))).collect();
+fn loadable(group: &Group<'_>, action: &Action<'_>, notes: &Notes) -> Option<Fields> {
+    let Group { matcher, source, .. } = group;
+    let mut head = Fields::from_iter(group.rank.iter().map(|prefix| field("path_prefix", text(prefix))));
+    match matcher {
+        Matcher::Exact(path) => head.push(field("path_exact", text(path))),
+        Matcher::Prefix(_) if group.rank.is_some() => {}
+        Matcher::Prefix(path) => head.push(field("path", text(path))),
+        Matcher::Regex(regex) => head.push(field("path_regex", text(regex))),
+    }
+    match action.when.yaml() {
+        Some(when) => head.push(field("when", when)),
+        None if group.adds_slash => head.push(field("add_slash", bare(true))),
+        None => {}
+    }
     let check = |fields: Fields| {
         let section = |section, wanted: &str, stand_in: Yaml| {
             let named = fields.iter().filter_map(|(key, value)| match value {
@@ -191,10 +212,11 @@ fn loadable(matcher: &Matcher, action: Action, source: &Directive, notes: &Notes
         let logins = section("auth", "auth", logins::basic("users"));
         let upstreams = section("upstreams", "upstream", Yaml::Map(vec![field("url", text("http://example"))]));
         let routes = field("routes", Yaml::List(vec![Yaml::Map(fields.clone())]));
-        yaml::check(&vec![logins, upstreams, routes]).map(|()| fields)
+        yaml::check(&vec![logins, upstreams, routes])?;
+        Ok::<_, Fault>(fields.into_iter().chain(action.switch.as_ref().map(Switch::field)).collect())
     };
     let closed = |why| {
-        notes.changes(source, &format!("closed with 403, since berthgate would refuse the route: {why}"));
+        notes.changes(*source, &format!("closed with 403, since berthgate would refuse the route: {why}"));
         check([head.clone(), action::respond(403)].concat()).or_else(|why| match matcher {
             Matcher::Exact(path) => {
                 let regex = field("path_regex", text(format!("^{}$", pattern::escape(path))));
@@ -203,7 +225,7 @@ fn loadable(matcher: &Matcher, action: Action, source: &Directive, notes: &Notes
             _ => Err(why),
         })
     };
-    check([head.clone(), action.fields].concat()).or_else(closed).ok()
+    check([head.clone(), action.fields.clone()].concat()).or_else(closed).ok()
 }
 
 fn remark(source: &Directive) -> String {

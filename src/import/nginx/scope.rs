@@ -31,6 +31,12 @@ impl<'a> Scope<'a> {
         [self.block].into_iter().chain(self.around.iter().rev().copied())
     }
 
+    /// The scope of each block, from the outermost to this one.
+    pub fn inwards(&self) -> impl Iterator<Item = Self> {
+        let outer = |(at, block): (usize, &&'a Directive)| Self { block, around: self.around[..at].to_vec() };
+        self.around.iter().enumerate().map(outer).chain([self.clone()])
+    }
+
     /// nginx never merges lists: the innermost block that has any of these directives hides all the outer ones.
     pub fn nearest(&self, names: &[&str]) -> Vec<&'a Directive> {
         let own = |block: &'a Directive| block.children().iter().filter(|it| names.contains(&&*it.name)).collect();

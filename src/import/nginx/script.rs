@@ -1,12 +1,14 @@
 //! Runs `set`, `if`, `return` and `rewrite` once for each kind of request that they tell apart.
 
 use super::condition::{self, Facts, Test, When};
+use super::escapes;
 use super::notes::Notes;
 use super::order::{self, Entry, Matcher};
 use super::pattern;
 use super::scope::Scope;
 use super::syntax::Directive;
 use super::words::Variables;
+use crate::import::yaml::OPEN;
 
 /// Each `if` can double the routes of a location, and `rewrite … last` can loop.
 const MAX_FORKS: usize = 8;
@@ -22,13 +24,42 @@ pub struct State<'a> {
     /// The target, as a template, once it is rewritten.
     pub target: Option<String>,
     /// After `rewrite … break`, nginx ignores the URI of `proxy_pass`.
-    pub broke: bool,
+    pub ignores_uri: bool,
+    /// The locations that it has entered, in order.
+    pub locations: Vec<Scope<'a>>,
+    /// Its path has changed since a location was last looked for.
+    is_moving: bool,
     forks: usize,
 }
 
 impl<'a> State<'a> {
     pub fn new(scope: Scope<'a>, variables: Variables) -> Self {
-        Self { scope, when: When::default(), methods: None, variables, target: None, broke: false, forks: 0 }
+        Self {
+            scope,
+            when: When::default(),
+            methods: None,
+            variables,
+            target: None,
+            ignores_uri: false,
+            locations: Vec::new(),
+            is_moving: false,
+            forks: 0,
+        }
+    }
+
+    /// `target` keeps the client's query unless it has a `?`.
+    fn move_to(&mut self, target: String) {
+        let path = target.split('?').next().unwrap_or_default();
+        for name in ["uri", "document_uri"] {
+            self.variables.set(name, Some(path.to_owned()));
+        }
+        if let Some((_, query)) = target.split_once('?') {
+            for name in ["args", "query_string"] {
+                self.variables.set(name, Some(query.to_owned()));
+            }
+        }
+        self.target = Some(target);
+        self.is_moving = true;
     }
 }
 
@@ -37,6 +68,7 @@ pub enum End<'a> {
     Content,
     Return(&'a Directive),
     Redirect {
+        at: &'a Directive,
         to: String,
         status: u16,
     },
@@ -85,7 +117,7 @@ impl<'a> Script<'a, '_> {
                     state.variables.set(step.arg(0), value);
                 }
                 "return" => return self.ends.push((state, End::Return(step))),
-                "break" => break,
+                "break" => return self.stop(state, location),
                 "rewrite" if self.applies(step, &state) => {
                     return self.rewrite(state, step, &steps[at + 1..], location);
                 }
@@ -99,8 +131,17 @@ impl<'a> Script<'a, '_> {
         }
     }
 
+    /// `break` ends the steps, and keeps a request in its location even if the path has changed.
+    fn stop(&mut self, mut state: State<'a>, location: Option<&Entry<'a>>) {
+        state.ignores_uri |= state.is_moving;
+        let next = if state.locations.is_empty() { location } else { None };
+        self.run(state, &[], next);
+    }
+
     fn enter(&mut self, mut state: State<'a>, entry: &Entry<'a>) {
         state.scope = entry.scope.clone();
+        state.locations.push(entry.scope.clone());
+        state.is_moving = false;
         if entry.closed {
             return self.ends.push((state, End::Closed));
         }
@@ -110,8 +151,17 @@ impl<'a> Script<'a, '_> {
             self.notes.changes(internal, "closed with 404; X-Accel-Redirect and subrequests cannot reach it either");
             return self.ends.push((state, End::Hidden));
         }
+        if let (Some(target), Matcher::Regex(regex)) = (&state.target, &entry.matcher) {
+            capture(&mut state.variables, regex, target.split('?').next());
+        }
         let own = if entry.scope.block.name == "location" { steps(entry.scope.block) } else { Vec::new() };
-        self.run(state, &own, None);
+        let Some(limit) = entry.scope.block.all("limit_except").next() else { return self.run(state, &own, None) };
+        if let Some(when) = state.when.and(&spared_methods(limit)) {
+            self.run(State { when, ..state.clone() }, &own, None);
+        }
+        // nginx runs none of the location's steps for the other methods.
+        state.scope = state.scope.enter(limit);
+        self.ends.push((state, End::Content));
     }
 
     fn close(&mut self, state: State<'a>, at: &Directive, why: &str) {
@@ -124,17 +174,35 @@ impl<'a> Script<'a, '_> {
         if state.forks > MAX_FORKS {
             return self.close(state, test, "too many conditions come before this one");
         }
+        let outcome = condition::test(test, self.facts, &state.variables);
+        if let Test::Request { when, .. } = &outcome
+            && when.has_method("GET")
+            && !when.has_method("HEAD")
+            && let Some(head) = state.when.and(&When::methods(["HEAD".to_owned()]))
+            && head != state.when
+        {
+            self.branch(State { when: head, ..state.clone() }, test, rest, then);
+        }
+        if test.args.iter().any(|arg| arg.contains("$http_")) && state.scope.is("underscores_in_headers", "on") {
+            self.notes.changes(test, "only the header with hyphens is tested, not the one with underscores");
+        }
         let body = [steps(test), rest.to_vec()].concat();
-        let mut inside = State { scope: state.scope.enter(test), ..state.clone() };
-        let holds = match condition::test(test, self.facts) {
+        // An `if` in a server has no settings of its own.
+        let scope = if state.locations.is_empty() { state.scope.clone() } else { state.scope.enter(test) };
+        let mut inside = State { scope, ..state.clone() };
+        let holds = match outcome {
             Test::Fixed(holds) => holds,
             Test::File(holds) => {
                 self.notes.changes(test, "berthgate looks at no files, so the file is taken to be missing");
                 holds
             }
-            Test::Request { when, negated: true } if !when.methods.is_empty() && refuses_method(test) => {
+            Test::Request { when, negated } if state.when.and(&when).is_none() => negated,
+            Test::Request { when, negated: true } if !when.methods.is_empty() && refuses_method(test, &state) => {
                 let known = When::methods(state.methods.take().unwrap_or_default());
                 let Some(both) = known.and(&when) else { return self.run(inside, &body, then) };
+                if test.children()[0].arg(0) == "444" {
+                    self.notes.differs(test, "berthgate answers 405 where nginx hung up");
+                }
                 state.methods = Some(both.methods);
                 false
             }
@@ -159,65 +227,107 @@ impl<'a> Script<'a, '_> {
     }
 
     fn applies(&self, rewrite: &Directive, state: &State<'a>) -> bool {
-        let regex = pattern::encode(rewrite.arg(0));
+        let regex = escapes::regex(rewrite.arg(0));
         match (&state.target, self.matcher) {
-            _ if pattern::takes_all(&regex) || pattern::compile(&regex).is_none() => true,
+            _ if pattern::takes_all(&regex) || !self.can_match(&regex) => true,
             (Some(target), _) => pattern::may_overlap(target.split(['{', '?']).next().unwrap_or_default(), &regex),
             (None, Matcher::Exact(path)) => pattern::matches(&regex, path),
             (None, _) => self.chosen.is_some_and(|chosen| chosen.arg(0) == rewrite.arg(0)),
         }
     }
 
+    /// Whether the import can tell which of this run's paths a regex takes.
+    fn can_match(&self, regex: &str) -> bool {
+        let is_hidden = matches!(self.matcher, Matcher::Exact(path) if path.contains(OPEN) || regex.contains(OPEN));
+        pattern::takes_all(regex) || (pattern::compile(regex).is_some() && !is_hidden)
+    }
+
     fn rewrite(&mut self, mut state: State<'a>, step: &'a Directive, rest: &[&'a Directive], then: Option<&Entry<'a>>) {
-        let regex = pattern::encode(step.arg(0));
-        let mut replacement = step.arg(1).to_owned();
-        if state.target.is_some() || pattern::compile(&regex).is_none() {
-            return self.close(state, step, "it follows another rewrite, or berthgate lacks its regex syntax");
-        }
-        if let Matcher::Exact(path) = self.matcher {
-            capture(&mut state.variables, &regex, Some(path));
-        } else if !pattern::takes_all(&regex) {
-            capture(&mut state.variables, &regex, None);
-        } else {
-            // The route's own regex may have other groups, but the whole path needs none.
-            replacement = replacement.replace(if regex.contains('/') { "/$1" } else { "$1" }, "${uri}");
-            state.variables.set("1", None);
-        }
-        let target = match state.variables.fill(&replacement) {
+        let target = match self.replacement(&mut state, step) {
             Ok(target) => target,
             Err(why) => return self.close(state, step, &why),
         };
         let flag = step.arg(2);
-        let is_url = ["http://", "https://", "{scheme}"].iter().any(|start| target.starts_with(start));
-        let redirects = is_url || flag == "permanent" || flag == "redirect";
-        // A final `?` drops the client's query, which otherwise follows the new one.
-        let target = match target.strip_suffix('?') {
-            Some(alone) if redirects || alone.contains('?') => alone.to_owned(),
-            Some(alone) => {
-                self.notes.changes(step, "the backend gets the client's query, which nginx dropped");
-                alone.to_owned()
-            }
-            None if target.contains('?') => target + "&{query}",
-            None if redirects && !target.contains("{query}") => target + "?{query}",
-            None => target,
-        };
-        if redirects {
+        if redirects(step) {
+            // A final `?` drops the client's query, which otherwise follows the new one.
+            let to = match target.strip_suffix('?') {
+                Some(alone) => alone.to_owned(),
+                None if step.arg(1).contains('?') => target + "&{query}",
+                None => target + "?{query}",
+            };
             let status = if flag == "permanent" { 301 } else { 302 };
-            return self.ends.push((state, End::Redirect { to: target, status }));
+            return self.ends.push((state, End::Redirect { at: step, to, status }));
         }
-        let breaks_next = flag.is_empty() && rest.first().is_some_and(|next| next.name == "break");
-        state.broke = (flag == "break" || breaks_next) && then.is_none();
+        if target.starts_with(OPEN) {
+            return self.close(state, step, "a variable decides whether it redirects");
+        }
+        if target.contains("{request_uri}") || step.arg(1).contains("$is_args") {
+            return self.close(state, step, "nginx makes the query a part of the path here");
+        }
+        let target = match target.strip_suffix('?') {
+            Some(alone) if alone.contains('?') => alone.to_owned(),
+            None if target.contains('?') => target + "&{query}",
+            _ => target,
+        };
         let next = order::find(self.entries, &target);
-        state.target = Some(target);
+        state.move_to(target);
+        let breaks = flag == "break" || (flag.is_empty() && rest.first().is_some_and(|next| next.name == "break"));
         match next {
-            _ if state.broke => self.ends.push((state, End::Content)),
-            Some(next) => self.run(state, if flag.is_empty() { rest } else { &[] }, Some(next)),
+            None if breaks && then.is_none() => self.stop(state, None),
             None => self.close(state, step, "several locations could take the new path"),
+            Some(_) if breaks => self.stop(state, next),
+            Some(_) => self.run(state, if flag.is_empty() { rest } else { &[] }, next),
         }
+    }
+
+    /// The second argument of a `rewrite` as a template. Its groups become variables.
+    fn replacement(&self, state: &mut State<'a>, step: &Directive) -> Result<String, String> {
+        let regex = escapes::regex(step.arg(0));
+        if state.target.is_some() {
+            return Err("it follows another rewrite".to_owned());
+        }
+        if !self.can_match(&regex) {
+            return Err("berthgate lacks its regex syntax, or a variable hides what it matches".to_owned());
+        }
+        let mut replacement = step.arg(1).to_owned();
+        if !redirects(step) {
+            // The new path is a decoded one.
+            let (path, query) = replacement.split_at(replacement.find('?').unwrap_or(replacement.len()));
+            replacement = escapes::path(path) + query;
+        }
+        match self.matcher {
+            Matcher::Exact(path) if !path.contains(OPEN) => capture(&mut state.variables, &regex, Some(path)),
+            _ if !pattern::takes_all(&regex) => capture(&mut state.variables, &regex, None),
+            _ => {
+                // The route's own regex may have other groups, but the whole path needs none.
+                replacement = replacement.replace(if regex.contains('/') { "/$1" } else { "$1" }, "${uri}");
+                (1..=9).for_each(|group| state.variables.set(&group.to_string(), None));
+            }
+        }
+        state.variables.fill(&replacement)
     }
 }
 
+fn redirects(rewrite: &Directive) -> bool {
+    let is_url = ["http://", "https://", "$scheme"].iter().any(|start| rewrite.arg(1).starts_with(start));
+    is_url || matches!(rewrite.arg(2), "permanent" | "redirect")
+}
+
+fn spared_methods(limit_except: &Directive) -> When {
+    let mut spared = When::methods(limit_except.args.iter().map(|method| method.to_ascii_uppercase()));
+    if spared.has_method("GET") && !spared.has_method("HEAD") {
+        spared.methods.push("HEAD".to_owned());
+    }
+    spared
+}
+
 /// Whether `methods` says all that the block does. 444 hangs up, which berthgate never does in place of an answer.
-fn refuses_method(test: &Directive) -> bool {
-    matches!(test.children(), [only] if only.name == "return" && matches!(only.arg(0), "405" | "444"))
+fn refuses_method(test: &Directive, state: &State<'_>) -> bool {
+    // berthgate tests a client's address before its method, and nginx after it.
+    let has_address_rules = |block: &Directive| {
+        block.children().iter().any(|it| it.name == "deny" && it.arg(0) != "all" || it.name == "allow")
+    };
+    let mut concerned = state.scope.blocks().chain(state.scope.block.descendants());
+    matches!(test.children(), [only] if only.name == "return" && (only.args == ["405"] || only.args == ["444"]))
+        && !concerned.any(has_address_rules)
 }

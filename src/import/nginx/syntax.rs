@@ -1,11 +1,18 @@
 //! One file's text into a tree of directives.
 
 use std::rc::Rc;
+use std::sync::LazyLock;
+
+use regex::Regex;
 
 use super::notes::Place;
 
 /// How deep blocks may nest, across included files too.
 const MAX_DEPTH: usize = 32;
+
+/// In a template, a variable at the start of a directive stands for whole directives, or for nothing.
+static LONE_VARIABLE: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(r"^\$(?:\{\w+(?::-)?\}|[A-Z][A-Z0-9_]*\b)").expect("a valid pattern"));
 
 #[derive(Debug, Clone, Default)]
 pub struct Directive {
@@ -74,9 +81,27 @@ impl Parser<'_> {
                     return Ok(directives);
                 }
                 (Some(c @ ('}' | '{' | ';')), _) => return Err(self.fault(self.line, &format!("unexpected `{c}`"))),
-                _ => directives.push(self.directive(depth)?),
+                _ => match self.lone_variable(parent) {
+                    Some(variable) => directives.push(variable),
+                    None => directives.push(self.directive(depth)?),
+                },
             }
         }
+    }
+
+    /// It needs no `;`, so it must not take the next directive for its arguments.
+    fn lone_variable(&mut self, parent: Option<&Directive>) -> Option<Directive> {
+        if parent.is_some_and(|parent| lists("map geo split_clients", &parent.name)) {
+            return None;
+        }
+        let (name, rest) = self.rest.split_at(LONE_VARIABLE.find(self.rest)?.end());
+        let variable =
+            Directive { name: name.to_owned(), file: self.file.clone(), line: self.line, ..Default::default() };
+        self.rest = rest;
+        if self.peek() == Some(';') {
+            self.take();
+        }
+        Some(variable)
     }
 
     fn directive(&mut self, depth: usize) -> Result<Directive, String> {

@@ -1,94 +1,85 @@
 //! Arguments: their variables, sizes and times.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
 
-use super::syntax::Directive;
-use crate::import::yaml::{CLOSE, OPEN};
+use super::environment;
+use crate::config::{nginx_bytes, nginx_millis};
 
 /// `set` can double a value on each line.
 const MAX_VALUE: usize = 64 << 10;
 
-static VARIABLE: LazyLock<Regex> =
+pub static VARIABLE: LazyLock<Regex> =
     LazyLock::new(|| Regex::new(r"\$(?:([1-9]|[A-Za-z_]\w*)|\{(\w+)(:-[^}]*)?\})").expect("a valid pattern"));
-static BRACED: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\{(?:[A-Za-z_]+|[1-9])\}").expect("a valid pattern"));
-static TIME: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"([0-9]+)(ms|[smhdw]|)").expect("a valid pattern"));
+static BRACED: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(r"\{(?:[A-Za-z_]+(?:\.[\w.-]+)?|[1-9])\}").expect("a valid pattern"));
 
-fn name<'a>(found: &Captures<'a>) -> &'a str {
+/// The name in a match of [`VARIABLE`].
+pub fn name<'a>(found: &Captures<'a>) -> &'a str {
     found.get(1).or(found.get(2)).map_or("", |name| name.as_str())
 }
 
-/// Marks what `envsubst` would fill in: variables in capitals that the file does not define.
-pub fn mark_environment(root: &mut Directive) {
-    fn mark(directive: &mut Directive, own: &HashSet<String>) {
-        for arg in &mut directive.args {
-            let marked = VARIABLE.replace_all(arg, |found: &Captures<'_>| {
-                let name = name(found);
-                let default = found.get(3).map_or("", |default| default.as_str());
-                let capitals = name.contains(char::is_uppercase) && !name.contains(char::is_lowercase);
-                if (capitals && !own.contains(name)) || !default.is_empty() {
-                    format!("{OPEN}{name}{default}{CLOSE}")
-                } else {
-                    found[0].to_owned()
-                }
-            });
-            *arg = marked.into_owned();
-        }
-        directive.block.iter_mut().flatten().for_each(|child| mark(child, own));
-    }
-    let defined = |directive: &Directive| match directive.name.as_str() {
-        "set" | "auth_request_set" => directive.arg(0).strip_prefix('$').map(str::to_owned),
-        "map" | "geo" | "split_clients" => directive.args.last()?.strip_prefix('$').map(str::to_owned),
-        _ => None,
-    };
-    let own = root.descendants().into_iter().filter_map(defined).collect();
-    mark(root, &own);
-}
-
-/// The variables that have a value, each as a berthgate template.
+/// nginx's variables that have a value, each as a berthgate template.
 #[derive(Clone)]
-pub struct Variables(HashMap<String, String>);
+pub struct Variables(HashMap<String, Option<String>>);
 
 impl Variables {
     pub fn new(server_name: &str) -> Self {
         let known = [
-            ("scheme", "{scheme}"),
+            ("scheme", "{listener_scheme}"),
             ("host", "{host}"),
-            ("http_host", "{host}"),
+            ("server_port", "{port}"),
             ("uri", "{path}"),
             ("document_uri", "{path}"),
-            ("request_uri", "{path}{query}"),
+            ("request_uri", "{request_uri}"),
             ("args", "{query}"),
             ("query_string", "{query}"),
             ("remote_addr", "{client_ip}"),
-            ("proxy_protocol_addr", "{client_ip}"),
-            ("request_id", "{request_id}"),
+            ("proxy_add_x_forwarded_for", "{forwarded_for}"),
+            ("content_type", "{header.content-type}"),
+            ("request_id", "{random_id}"),
             ("server_name", server_name),
         ];
-        Self(known.map(|(name, value)| (name.to_owned(), value.to_owned())).into())
+        Self(known.map(|(name, value)| (name.to_owned(), Some(value.to_owned()))).into())
+    }
+
+    pub fn get(&self, name: &str) -> Option<String> {
+        let name = name.to_ascii_lowercase();
+        if let Some(value) = self.0.get(&name) {
+            return value.clone();
+        }
+        let is_clients_query = self.0["args"].as_deref() == Some("{query}");
+        match name.split_once('_')? {
+            ("http", header) => Some(format!("{{header.{}}}", header.replace('_', "-"))),
+            ("cookie", cookie) => Some(format!("{{cookie.{cookie}}}")),
+            ("arg", parameter) if is_clients_query => Some(format!("{{query.{parameter}}}")),
+            _ => None,
+        }
+    }
+
+    /// Whether the file has given it a value, in place of what the request says.
+    pub fn is_set(&self, name: &str) -> bool {
+        self.0.contains_key(&name.to_ascii_lowercase())
     }
 
     /// `None` makes the variable unknown.
     pub fn set(&mut self, name: &str, value: Option<String>) {
-        let name = name.trim_start_matches('$').to_ascii_lowercase();
-        match value {
-            Some(value) => self.0.insert(name, value),
-            None => self.0.remove(&name),
-        };
+        self.0.insert(name.trim_start_matches('$').to_ascii_lowercase(), value);
     }
 
     /// A word as a template, or why it cannot be one.
     pub fn fill(&self, word: &str) -> Result<String, String> {
-        let word = word.replace("$is_args$args", "?${args}").replace("$is_args$query_string", "?${args}");
+        let marked_query = if self.get("args").as_deref() == Some("") { "" } else { "?${args}" };
+        let word = word.replace("$is_args$args", marked_query).replace("$is_args$query_string", marked_query);
         let literal = |text: &str| BRACED.replace_all(text, "{$0}").into_owned();
         let mut filled = String::new();
         let mut done = 0;
         for found in VARIABLE.captures_iter(&word) {
-            let value = self.0.get(&name(&found).to_ascii_lowercase());
+            let value = self.get(name(&found));
             filled += &literal(&word[done..found.get_match().start()]);
-            filled += value.ok_or_else(|| format!("berthgate has no value for {}", &found[0]))?;
+            filled += &value.ok_or_else(|| format!("berthgate has no value for {}", &found[0]))?;
             done = found.get_match().end();
             if word[done..].starts_with('}') && word[..found.get_match().start()].ends_with('{') {
                 return Err(format!("{} between braces would be taken for text", &found[0]));
@@ -103,26 +94,28 @@ impl Variables {
 
 /// `10m` as `10MiB`.
 pub fn size(word: &str) -> Option<String> {
-    let lower = word.to_ascii_lowercase();
-    let units = [("k", "KiB"), ("m", "MiB"), ("g", "GiB"), ("", "")];
-    let (number, unit) =
-        units.iter().find_map(|(suffix, unit)| Some((word.get(..lower.strip_suffix(suffix)?.len())?, unit)))?;
-    (number.parse::<u32>().is_ok() || number.starts_with(OPEN)).then(|| format!("{number}{unit}"))
+    match environment::around_last(word) {
+        Some(("", variable, "")) => return Some(environment::modified(variable, "nginx_size")),
+        Some(("", variable, unit @ ("k" | "K" | "m" | "M" | "g" | "G"))) => {
+            return Some(environment::modified(variable, &format!("nginx_size:{unit}")));
+        }
+        _ => {}
+    }
+    let bytes = nginx_bytes(word)?;
+    let units = [(1 << 30, "GiB"), (1 << 20, "MiB"), (1 << 10, "KiB")];
+    let (size, unit) = units.into_iter().find(|(size, _)| bytes.is_multiple_of(*size)).unwrap_or((1, ""));
+    Some(format!("{}{unit}", bytes / size))
 }
 
 /// `90`, `1m30s` and the like as `90s`.
 pub fn time(word: &str) -> Option<String> {
-    if word.contains(OPEN) {
-        return Some(word.to_owned());
+    match environment::around_last(word) {
+        Some(("", variable, "")) => return Some(environment::modified(variable, "nginx_time")),
+        Some(("", _, "ms" | "s" | "m" | "h" | "d")) => return Some(word.to_owned()),
+        _ => {}
     }
-    let mut millis = 0u64;
-    for part in TIME.captures_iter(word) {
-        let units = [("ms", 1), ("m", 60_000), ("h", 3_600_000), ("d", 86_400_000), ("w", 604_800_000)];
-        let unit = units.iter().find(|(unit, _)| *unit == &part[2]).map_or(1000, |(_, millis)| *millis);
-        millis = millis.checked_add(part[1].parse::<u64>().ok()?.checked_mul(unit)?)?;
-    }
-    let written = if millis.is_multiple_of(1000) { format!("{}s", millis / 1000) } else { format!("{millis}ms") };
-    (millis > 0 && TIME.replace_all(word, "").trim().is_empty()).then_some(written)
+    let millis = nginx_millis(word)?;
+    Some(if millis.is_multiple_of(1000) { format!("{}s", millis / 1000) } else { format!("{millis}ms") })
 }
 
 #[cfg(test)]
