@@ -168,6 +168,9 @@ upstreams:
       # ca_file: /etc/berthgate/ca.pem
   alb:
     url: https://api.example.com
+    system_resolver: true # in place of `resolvers`
+
+must_be_empty: ["${EXTRA_CONFIG:-}"] # or the file is refused
 
 routes:
   - name: api
@@ -209,6 +212,12 @@ routes:
     literal_path: true # the guards of other routes do not follow other spellings here
     rewrite: /images/{1}
     upstream: cache
+
+  - path_prefix: "${DOCS_ROOT:-/docs/}" # plain text; sorted by length when the file is loaded
+    add_slash: true
+    only_if: "${DOCS_URL:-}"
+    unless: "${DOCS_URL|path:-}"
+    upstream: web
 
   - path_exact: /robots.txt
     respond: {status: 200, body: "User-agent: *\nDisallow: /\n"}

@@ -42,6 +42,8 @@ pub struct Upstream {
     pub servers: Option<Vec<Server>>,
     /// Another load balancer, such as a public ALB.
     pub url: Option<Url>,
+    /// Ask the system for its names, whatever `resolvers` says.
+    pub system_resolver: bool,
 
     /// For tasks, the container's port.
     pub port: Option<NonZeroU16>,

@@ -47,17 +47,22 @@ pub struct Discovery {
     pub store: Arc<InventoryStore>,
     loops: BTreeMap<Source, AbortHandle>,
     resolvers: Vec<Server>,
+    /// The names that are asked of the system instead.
+    system_names: Vec<Server>,
 }
 
 impl Discovery {
     pub fn new(aws: Arc<Aws>, store: Arc<InventoryStore>) -> Self {
-        Self { aws, store, loops: BTreeMap::new(), resolvers: Vec::new() }
+        Self { aws, store, loops: BTreeMap::new(), resolvers: Vec::new(), system_names: Vec::new() }
     }
 
     /// Call this after each change of the configuration or the inventory, since instances lead to further clusters.
     pub fn follow(&mut self, config: &Config, watches: &[TaskWatch]) {
         let wanted = wanted(config, watches, &self.store.inventory());
-        let same_resolvers = self.resolvers == config.resolvers;
+        let exempt = config.upstreams.values().filter(|upstream| upstream.system_resolver);
+        let system_names: Vec<_> = exempt.flat_map(|upstream| upstream.dialled()).collect();
+        let same_resolvers = self.resolvers == config.resolvers && self.system_names == system_names;
+        self.system_names = system_names;
         self.resolvers.clone_from(&config.resolvers);
         self.loops.retain(|source, running| {
             let keep = wanted.contains(source) && (same_resolvers || !matches!(source, Source::Name(_)));
@@ -74,6 +79,9 @@ impl Discovery {
                 let running = match source {
                     Source::Cluster(name) => tokio::spawn(ecs::watch(aws, store, name)),
                     Source::Namespace(name) => tokio::spawn(cloud_map::watch(aws, store, name)),
+                    Source::Name(server) if self.system_names.contains(&server) => {
+                        tokio::spawn(dns::watch(store, Vec::new(), server))
+                    }
                     Source::Name(server) => tokio::spawn(dns::watch(store, config.resolvers.clone(), server)),
                 };
                 running.abort_handle()
