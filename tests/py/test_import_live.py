@@ -7,7 +7,9 @@ import shutil
 import subprocess
 
 import pytest
-from nginx_rig import SAMPLES, Request, ask, free_port, nginx, surroundings, wait_for
+from nginx_rig import SAMPLES, Request
+
+pytest_plugins = ["nginx_rig"]
 
 HOSTS = ["www.example.com", "API.example.com", "api.example.org", "a.b.example.com", "example.com", "example.net"]
 ENDINGS = ["", "/", "x", "/x", "/x/y.png", "/x.json", "/X.JPG", "/x?a=1&b=%20", "?a=2", "/a%20b", "/.git/x"]
@@ -56,12 +58,6 @@ CASES = {
 }
 
 
-@pytest.fixture(scope="module")
-def ports():
-    with surroundings() as live:
-        yield live
-
-
 def probes(text: str) -> list[Request]:
     """Requests at, beside and below the path of every location."""
     starts = sorted({path.rstrip("/") for path in re.findall(r"location (?:= |\^~ )?(/\S*)", text)} | {"/other"})
@@ -72,53 +68,31 @@ def probes(text: str) -> list[Request]:
     return requests + [Request(f"{start}/x", method) for start in starts for method in methods]
 
 
-def agree(request: Request, theirs: dict, ours: dict) -> bool:
-    # Where no location has a handler, nginx's file server refuses unusual methods before it finds no file.
-    unhandled = request.method in ("PATCH", "OPTIONS") and (theirs["status"], ours["status"]) == (405, 404)
-    return theirs == ours or unhandled
-
-
 def test_every_sample_without_tls_is_compared():
     assert {file.name for file in SAMPLES.glob("*.conf")} - set(CASES) == {"tls.conf"}
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_nginx_and_berthgate_agree(name, ports, berthgate, clean_env, start, tmp_path):
+def test_nginx_and_berthgate_agree(name, bench, tmp_path):
     status, requests = CASES[name]
-    port = free_port()
-    live = {**ports, "8080": str(port)}
     env = {
         "APP_HOST": "127.0.0.1",
-        "APP_PORT": ports["3001"],
-        "API_URL": f"http://127.0.0.1:{ports['3002']}",
+        "APP_PORT": bench.ports["3001"],
+        "API_URL": "http://127.0.0.1:3002",
         "SITE": "www.example.com",
-        "MAX_BODY": "2048",
+        "MAX_BODY": "2k",
         "TENANT": "blue: #1",
     }
     home = shutil.copytree(SAMPLES, tmp_path / "nginx")
     for part in home.rglob("*.conf"):
-        part.write_text(re.sub(r"(?<=:)\d{4}\b", lambda found: live.get(found[0], found[0]), part.read_text()))
+        part.write_text(bench.live(part.read_text()))
     file = home / name
     for users, (user, password) in USERS.items():
         if users in file.read_text():
             hashed = subprocess.check_output(["openssl", "passwd", "-apr1", password], text=True)
             (home / users).write_text(f"{user}:{hashed}")
 
-    imported = subprocess.run([berthgate, "import", "nginx", file], env=clean_env, capture_output=True, text=True)
-    assert imported.returncode == status, imported.stderr
-    config = tmp_path / "berthgate.yaml"
-    config.write_text(imported.stdout)
-    proxy = start("run", "-c", config, "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", env=env)
-    wait_for(proxy.admin, "/readyz", proxy.stderr)
-
-    file.write_text(re.sub(r"\$\{([A-Z_]+)\}", lambda found: env[found[1]], file.read_text()))
     parts = [file] if file.parent == home else file.parent.rglob("*.conf")
-    requests = requests + probes("".join(part.read_text() for part in parts))
-    if name == "limits.conf":
-        requests += [Request("/login")] * 3
-    with nginx(file, port):
-        outcomes = [(request, ask(f"127.0.0.1:{port}", request), ask(proxy.address, request)) for request in requests]
-    print(f"{len(outcomes)} requests compared")
-    differences = [f"{it}\n  nginx     {a}\n  berthgate {b}" for it, a, b in outcomes if not agree(it, a, b)]
-    assert not differences, "\n".join([*differences[:6], imported.stdout])
-    assert any(outcome["seen"] for _, outcome, _ in outcomes), "no request reached a backend"
+    trial = bench.run(file, requests + probes("".join(part.read_text() for part in parts)), env)
+    trial.assert_alike(status)
+    assert any(trial.seen(":backend")), "no request reached a backend"
