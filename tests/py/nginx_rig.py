@@ -163,8 +163,11 @@ def ask(address: str, request: Request, tls: ssl.SSLContext | None = None) -> di
     if not seen and (response.status >= 300 or not body):
         # Each proxy has its own error pages.
         body = b""
-        own = ("content-type", "proxy-status", "x-request-id", "cache-control", "allow", "www-authenticate")
+        own = ("content-type", "proxy-status", "x-request-id", "cache-control", "allow", "retry-after")
         headers = {name: value for name, value in headers.items() if name not in own}
+    if challenge := headers.get("www-authenticate"):
+        # The realm is the login's name.
+        headers["www-authenticate"] = challenge.split()[0]
     return {"status": response.status, "seen": seen, "headers": headers, "body": body}
 
 
@@ -247,24 +250,3 @@ class Bench:
         with self.our_proxy(env) as address:
             ours = [ask(address, request) for request in requests]
         return Trial(imported.returncode, imported.stderr, imported.stdout, requests, theirs, ours)
-
-
-@pytest.fixture(scope="module")
-def ports() -> Iterator[dict[str, str]]:
-    with surroundings() as live:
-        yield live
-
-
-@pytest.fixture
-def bench(berthgate, clean_env, start, tmp_path, ports) -> Bench:
-    return Bench(berthgate, clean_env, start, tmp_path, ports)
-
-
-@pytest.fixture(scope="module")
-def certificate(tmp_path_factory) -> str:
-    """The directives that give a server a self-signed certificate."""
-    home = tmp_path_factory.mktemp("certificate")
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -days 2"
-    names = "-subj /CN=www.example.com -addext subjectAltName=DNS:www.example.com"
-    subprocess.run(["openssl", *request.split(), *names.split()], cwd=home, check=True, capture_output=True)
-    return f"ssl_certificate {home}/cert.pem; ssl_certificate_key {home}/key.pem;"

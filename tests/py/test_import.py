@@ -249,6 +249,29 @@ def test_tls_and_grpc_towards_backends(convert):
     assert result.config["upstreams"]["backend-50051"]["protocol"] == "h2c"
 
 
+def test_what_the_routes_share_is_said_once(convert):
+    header = "proxy_set_header X-Real-IP $remote_addr;"
+    result = convert(f"{header} location /a {{ client_max_body_size 0; {PASS} }} location / {{ {PASS} }}")
+    assert result.config["defaults"]["request_headers"]["set"] == {"X-Real-IP": "{client_ip}"}
+    assert "max_body" not in result.config["defaults"]
+    assert result.config["routes"] == [
+        {"path_regex": "^/a", "upstream": "backend-3001"},
+        {"path": "/", "upstream": "backend-3001", "max_body": "1MiB"},
+    ]
+
+
+def test_notes_come_gravest_first_and_a_deliberate_difference_only_once(convert):
+    result = convert("sendfile on;\nlocation /a { return 444; }\nlocation /b { return 444; }\ncharset utf-8;")
+    notes = [note.split(": ")[1] for note in result.notes.splitlines()]
+    assert notes == ["charset", "return", "sendfile"]
+
+
+def test_the_default_servers_certificate_comes_first(run, tmp_path):
+    server = "server {{ listen 443 ssl {0}; server_name {1}; ssl_certificate {1}.pem; ssl_certificate_key {1}.key; }}"
+    (tmp_path / "site.conf").write_text(server.format("", "a") + server.format("default_server", "b"))
+    assert [pair["cert_file"] for pair in run(tmp_path / "site.conf").config["certificates"]] == ["b.pem", "a.pem"]
+
+
 def test_the_admin_port_makes_way(convert):
     assert convert("listen 9090; return 204;").config["admin"] == {"address": "0.0.0.0:9091"}
 
@@ -256,7 +279,7 @@ def test_the_admin_port_makes_way(convert):
 def test_template_variables_stay_variables(convert):
     result = convert("listen ${PORT:-81}; location / { proxy_pass ${URL:-http://127.0.0.1:3001}/v1/; }")
     assert result.config["listeners"] == [{"address": "0.0.0.0:${PORT:-81}"}]
-    assert list(result.config["upstreams"].values()) == [{"url": "${URL:-http://127.0.0.1:3001}"}]
+    assert [it["url"] for it in result.config["upstreams"].values()] == ["${URL|origin:-http://127.0.0.1:3001}"]
 
 
 @pytest.mark.parametrize(
@@ -267,6 +290,7 @@ def test_template_variables_stay_variables(convert):
         ("location / {", "site.conf:1: server: this block is never closed"),
         ("server_name a\ndeny all;", "site.conf:2: server_name: wrong number of arguments"),
         ("root /srv\ndeny all;", "site.conf:2: root: `deny` is among its arguments"),
+        ("charset utf-8\nlocation /a { deny all; }", "site.conf:2: charset: `location` is among its arguments"),
         ("include rules.conf;", "site.conf:2: include: there is no file"),
         ("include site.conf;", "the file includes itself"),
         ("location / {" * 40, "nest deeper than the limit"),

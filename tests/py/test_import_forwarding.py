@@ -5,7 +5,7 @@ import json
 import pytest
 from nginx_rig import Request, ask
 
-pytest_plugins = ["nginx_rig"]
+pytest_plugins = ["nginx_fixtures"]
 
 PASS = "proxy_pass http://127.0.0.1:3001;"
 REST = f"location / {{ {PASS} }}"
@@ -141,6 +141,7 @@ def test_a_chunked_upload_gets_a_length_unless_buffering_is_off(bench, setting, 
         f"rewrite ^/a/(.*) /b/$1? break; {PASS}",
         f"rewrite ^/a/(.*) /100%/$1?c=3 break; {PASS}",
         "rewrite ^/a/(.*) /b/$1; set $x 1; break; proxy_pass http://127.0.0.1:3001/c/;",
+        "location ~ ^/a/(x) { rewrite ^/b /c break; proxy_pass http://127.0.0.1:3001/d$1; }",
         "return 301 https://$host$request_uri;",
         "rewrite ^ /b?c=3 redirect;",
     ],

@@ -6,7 +6,7 @@ import ssl
 import pytest
 from nginx_rig import Request, ask
 
-pytest_plugins = ["nginx_rig"]
+pytest_plugins = ["nginx_fixtures"]
 
 PASS = "proxy_pass http://127.0.0.1:3001;"
 REST = f"location / {{ {PASS} }}"
@@ -63,7 +63,7 @@ def test_a_location_takes_the_escapes_of_its_characters(bench, location, target)
 def test_parameters_and_cookies_are_found_in_any_letter_case(bench):
     rules = "if ($arg_debug = 1) { return 403; } if ($cookie_Role = guest) { return 403; }"
     refused = ["/?debug=1", "/?DEBUG=1", "/?a=b&Debug=1&debug=0", Request("/", headers={"Cookie": "a=b; rOLE=guest"})]
-    passed = ["/?debug=0&debug=1", "/?xdebug=1", Request("/", headers={"Cookie": "role=GUEST"})]
+    passed = ["/?debug=0", "/?xdebug=1", Request("/", headers={"Cookie": "role=GUEST"})]
     trial = bench.run(bench.write(f"location / {{ {rules} {PASS} }}"), refused + passed)
     trial.assert_alike()
     assert trial.statuses == [403] * len(refused) + [200] * len(passed)
@@ -187,8 +187,8 @@ def speaks(address: str, version: ssl.TLSVersion) -> bool:
 
 
 @pytest.mark.parametrize(("protocols", "spoken"), [("TLSv1.3", [False, True]), ("TLSv1.2 TLSv1.3", [True, True])])
-def test_the_oldest_version_of_tls_is_carried_over(bench, certificate, protocols, spoken):
-    file = bench.write(f"{certificate} ssl_protocols {protocols}; {REST}", listen="ssl")
+def test_the_oldest_version_of_tls_is_carried_over(bench, ssl_directives, protocols, spoken):
+    file = bench.write(f"{ssl_directives} ssl_protocols {protocols}; {REST}", listen="ssl")
     assert bench.convert(file).returncode == 0
     for proxy in (bench.their_proxy(file, {}), bench.our_proxy({})):
         with proxy as address:

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 from nginx_rig import SAMPLES, Request
 
-pytest_plugins = ["nginx_rig"]
+pytest_plugins = ["nginx_fixtures"]
 
 HOSTS = ["www.example.com", "API.example.com", "api.example.org", "a.b.example.com", "example.com", "example.net"]
 ENDINGS = ["", "/", "x", "/x", "/x/y.png", "/x.json", "/X.JPG", "/x?a=1&b=%20", "?a=2", "/a%20b", "/.git/x"]
@@ -36,7 +36,10 @@ CASES = {
         ],
     ),
     "cors.conf": (0, []),
-    "limits.conf": (0, [Request("/small/x", "POST", body=b"x" * size) for size in (1024, 1025)]),
+    "limits.conf": (
+        0,
+        [Request("/small/x", "POST", body=b"x" * size) for size in (1024, 1025)] + [Request("/login")] * 3,
+    ),
     "canary.conf": (
         0,
         [Request("/", headers={"X-Canary": value}) for value in ("yes", "no")]
@@ -56,6 +59,10 @@ CASES = {
     ),
     "image/nginx.conf": (3, []),
 }
+
+
+# On purpose, a location that refuses its requests also refuses its own path without the last slash.
+WITHOUT_SLASH = {("nested.conf", "/app/admin"): 403, ("nested.conf", "/app/empty"): 404}
 
 
 def probes(text: str) -> list[Request]:
@@ -94,5 +101,9 @@ def test_nginx_and_berthgate_agree(name, bench, tmp_path):
 
     parts = [file] if file.parent == home else file.parent.rglob("*.conf")
     trial = bench.run(file, requests + probes("".join(part.read_text() for part in parts)), env)
+    for request, theirs, ours in zip(trial.requests, trial.theirs, trial.ours, strict=True):
+        if refusal := WITHOUT_SLASH.get((name, request.target.split("?")[0])):
+            assert (theirs["status"], ours["status"]) == (200, refusal)
+            theirs.update(ours)
     trial.assert_alike(status)
     assert any(trial.seen(":backend")), "no request reached a backend"

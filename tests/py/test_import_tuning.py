@@ -7,18 +7,19 @@ import re
 import signal
 import ssl
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
 from nginx_rig import Request, ask, free_port, nginx_binary, wait_for
 
-pytest_plugins = ["nginx_rig"]
+pytest_plugins = ["nginx_fixtures"]
 
 SOURCE = (Path(__file__).parents[2] / "src/import/nginx/tuning.rs").read_text()
 
 # Each is a value other than nginx's default, by the block in which it stands.
 UNNOTICED = {
-    "main": f"""user {pwd.getpwuid(os.getuid()).pw_name}; pid other.pid; daemon on; master_process on; pcre_jit on;
+    "main": f"""user {pwd.getpwuid(os.getuid()).pw_name}; pid other.pid; daemon on; master_process off; pcre_jit on;
         events {{ worker_connections 64; multi_accept on; }} env TZ; worker_processes 2; worker_rlimit_nofile 512;
         worker_priority 1; worker_cpu_affinity auto; worker_shutdown_timeout 1s; timer_resolution 100ms;""",
     "upstream": "zone app 64k; keepalive 4;",
@@ -74,6 +75,15 @@ REQUESTS = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def shared_home(bench):
+    """Under root, nginx's workers run as another user, who cannot enter pytest's directories."""
+    with tempfile.TemporaryDirectory() as home:
+        bench.home = Path(home)
+        bench.home.chmod(0o755)
+        yield
+
+
 def directives(table):
     pattern = r"\w+ [^;{]*(?:;|\{[^}]*\})"
     return [(block, found) for block, text in table.items() for found in re.findall(pattern, text)]
@@ -83,10 +93,10 @@ def name_of(directive):
     return directive.split()[0]
 
 
-def configuration(bench, certificate, tls_port, block="", directive=""):
+def configuration(bench, ssl_directives, tls_port, block="", directive=""):
     """A file with the directive in its block, in place of the one that the file would have."""
     blocks = {
-        "main": ["events {}", "pid nginx.pid;", "daemon off;", "master_process off;"],
+        "main": ["events {}", "pid nginx.pid;", "daemon off;"],
         "http": [f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")],
         "upstream": ["server 127.0.0.1:3001;"],
         "location": ["proxy_pass http://app/;"],
@@ -97,7 +107,7 @@ def configuration(bench, certificate, tls_port, block="", directive=""):
     main, http, upstream, location = (" ".join(lines) for lines in blocks.values())
     file = bench.home / "nginx.conf"
     text = f"""{main} http {{ {http} upstream app {{ {upstream} }}
-        server {{ listen 127.0.0.1:8080; listen 127.0.0.1:{tls_port} ssl; {certificate}
+        server {{ listen 127.0.0.1:8080; listen 127.0.0.1:{tls_port} ssl; {ssl_directives}
             location /app/ {{ {location} }} location = /text {{ return 200 ok; }} location /closed/ {{ deny all; }}
         }} }}"""
     file.write_text(bench.live(text))
@@ -122,10 +132,10 @@ def running(file, port):
         process.wait()
 
 
-def answers(bench, certificate, block="", directive=""):
+def answers(bench, ssl_directives, block="", directive=""):
     # A killed nginx may hold its ports a little longer.
     bench.port, tls_port = free_port(), free_port()
-    file = configuration(bench, certificate, tls_port, block, directive)
+    file = configuration(bench, ssl_directives, tls_port, block, directive)
     insecure = ssl.create_default_context()
     insecure.check_hostname, insecure.verify_mode = False, ssl.CERT_NONE
     with running(file, bench.port):
@@ -148,15 +158,15 @@ def test_each_listed_directive_has_a_case_here(name):
 
 
 @pytest.mark.parametrize("name", LISTS)
-def test_nginx_answers_the_same_with_and_without_each(bench, certificate, name):
-    (bench.home / "ca.pem").write_text(Path(certificate.split()[1].rstrip(";")).read_text())
+def test_nginx_answers_the_same_with_and_without_each(bench, ssl_directives, name):
+    (bench.home / "ca.pem").write_text(Path(ssl_directives.split()[1].rstrip(";")).read_text())
     group = ["-genparam", "-algorithm", "DH", "-pkeyopt", "group:ffdhe2048", "-out", bench.home / "dh.pem"]
     subprocess.run(["openssl", "genpkey", *group], check=True)
     compared = without_coding if name == "OVERRULED" else list
-    usual = compared(answers(bench, certificate))
+    usual = compared(answers(bench, ssl_directives))
     assert [it["status"] for it in usual] == [200, 200, 200, 200, 503, 302, 200, 200, 301, 200, 403, 200]
     for block, directive in directives(LISTS[name]):
-        assert compared(answers(bench, certificate, block, directive)) == usual, directive
+        assert compared(answers(bench, ssl_directives, block, directive)) == usual, directive
         imported = bench.convert(bench.home / "nginx.conf")
         assert imported.returncode == 0, imported.stderr
         note = next(line for line in imported.stderr.splitlines() if f": {name_of(directive)}: " in line)
@@ -164,8 +174,8 @@ def test_nginx_answers_the_same_with_and_without_each(bench, certificate, name):
 
 
 @pytest.mark.parametrize("directive", ["charset utf-8;", "merge_slashes off;", "expires 1h;"])
-def test_the_comparison_sees_a_directive_that_matters(bench, certificate, directive):
-    assert answers(bench, certificate) != answers(bench, certificate, "http", directive)
+def test_the_comparison_sees_a_directive_that_matters(bench, ssl_directives, directive):
+    assert answers(bench, ssl_directives) != answers(bench, ssl_directives, "http", directive)
     assert bench.convert(bench.home / "nginx.conf").returncode == 3
 
 
@@ -187,8 +197,10 @@ def test_the_comparison_sees_a_directive_that_matters(bench, certificate, direct
         ("http2_push /a.css;", 3),
     ],
 )
-def test_a_value_that_berthgate_does_not_follow_is_reported_first(bench, certificate, directive, status):
-    file = bench.write(f"{certificate} sendfile on;\n{directive} location / {{ proxy_pass http://a.test; }}", listen="ssl")
+def test_a_value_that_berthgate_does_not_follow_is_reported_first(bench, ssl_directives, directive, status):
+    file = bench.write(
+        f"{ssl_directives} sendfile on;\n{directive} location / {{ proxy_pass http://a.test; }}", listen="ssl"
+    )
     imported = bench.convert(file)
     assert imported.returncode == status
     assert imported.stderr.startswith(f"{file}:4: {name_of(directive)}: ") or status == 0

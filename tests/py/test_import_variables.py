@@ -7,7 +7,7 @@ import pytest
 import yaml
 from nginx_rig import Request
 
-pytest_plugins = ["nginx_rig"]
+pytest_plugins = ["nginx_fixtures"]
 
 PASS = "proxy_pass http://127.0.0.1:3001;"
 OTHER = "proxy_pass http://127.0.0.1:3002;"
@@ -95,7 +95,12 @@ def test_a_scheme_in_a_variable_is_verified_no_more_than_in_nginx(bench):
 
 @pytest.mark.parametrize(
     ("limit", "value", "statuses"),
-    [("${MAX}", "1k", [200, 413]), ("${MAX}", "0", [200, 200]), ("${MAX}k", "1", [200, 413]), ("${MAX}m", "0", [200] * 2)],
+    [
+        ("${MAX}", "1k", [200, 413]),
+        ("${MAX}", "0", [200, 200]),
+        ("${MAX}k", "1", [200, 413]),
+        ("${MAX}m", "0", [200] * 2),
+    ],
 )
 def test_sizes_and_times_are_read_in_nginxs_units(bench, limit, value, statuses):
     file = bench.write(f"client_max_body_size {limit}; proxy_read_timeout ${{WAIT}}; location / {{ {PASS} }}")

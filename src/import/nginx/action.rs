@@ -107,10 +107,12 @@ impl Builder<'_> {
             Err(_) => (302, directive.arg(0)),
         };
         match (status, state.variables.fill(word)) {
-            (444, _) => {
+            (408 | 444 | 499, _) if word.is_empty() => {
                 self.notes.differs(directive, "berthgate answers 403 where nginx hung up");
                 respond(403)
             }
+            // These are nginx's own names for kinds of 400.
+            (494..=497, _) if word.is_empty() => self.bare_answer(state, 400),
             (_, Err(why)) => self.missing(directive, &why),
             (_, Ok(body)) if body.is_empty() => self.bare_answer(state, status),
             (301..=303 | 307 | 308, Ok(to)) => self.redirect(state, directive, to, status),

@@ -66,6 +66,8 @@ pub fn audit(block: &Directive, notes: &Notes) -> Result<(), String> {
                 notes.changes(directive, "a variable decides what it does; write the value in its place");
             } else if name == "set" && lists("$args $limit_rate", directive.arg(0)) {
                 notes.changes(directive, "its effect on the request is left out; berthgate has no counterpart");
+            } else if name == "location" && directive.args.iter().any(|arg| arg.trim_start_matches('=') == "/healthz") {
+                notes.differs(directive, "berthgate answers this path itself if `Host` is an IP address");
             } else if name == "location" && directive.arg(0).starts_with('@') {
                 notes.harmless(directive, "a named location counts only as the fallback of `try_files`");
             }

@@ -128,5 +128,5 @@ pub fn test(condition: &Directive, facts: &Facts<'_>, variables: &Variables) -> 
 /// `set` can give any variable a value of its own, and `rewrite` can replace the query.
 fn is_from_request(variable: &str, variables: &Variables) -> bool {
     let name = variable.trim_start_matches('$');
-    !variables.is_set(name) && variables.get(name).is_some()
+    !variables.is_set(name) && variables.get(name).is_some_and(|value| !value.is_empty())
 }

@@ -40,6 +40,9 @@ pub fn to_backend(state: &State<'_>, module: &str, notes: &Notes) -> Option<(Str
     for header in state.scope.nearest(&[&format!("{module}_set_header")]) {
         let name = header.arg(0).to_ascii_lowercase();
         let is_passed_on = !name.contains('_') && header.arg(1) == format!("$http_{}", name.replace('-', "_"));
+        if name == "upgrade" && header.arg(1).is_empty() {
+            notes.changes(header, "left out; berthgate passes WebSockets on every route");
+        }
         // The upstream carries `Host`, and berthgate passes WebSockets on unasked.
         if is_passed_on || lists("host upgrade connection", &name) {
             continue;
@@ -125,9 +128,6 @@ pub fn of_text(state: &State<'_>, at: &Directive, status: u16, notes: &Notes) ->
 /// nginx goes by the extension in the request's path, and then by `default_type`.
 fn content_type<'a>(scope: &Scope<'a>, at: &Directive, notes: &Notes) -> &'a str {
     let location = scope.blocks().find(|block| block.name == "location").and_then(order::matcher);
-    if !matches!(location, Some(Matcher::Exact(_))) {
-        notes.differs(at, "`Content-Type` is the same for every path, where nginx went by its extension");
-    }
     let extension = match &location {
         Some(Matcher::Exact(path) | Matcher::Prefix(path)) => path.rsplit_once('.').map_or("", |(_, it)| it),
         _ => "",
@@ -137,6 +137,9 @@ fn content_type<'a>(scope: &Scope<'a>, at: &Directive, notes: &Notes) -> &'a str
     let mut known: Vec<_> = entries.flat_map(|it| it.args.iter().map(|arg| (arg.as_str(), it.name.as_str()))).collect();
     if blocks.is_empty() {
         known.extend(BUILT_IN_TYPES);
+    }
+    if !known.is_empty() && !matches!(location, Some(Matcher::Exact(_))) {
+        notes.differs(at, "`Content-Type` is the same for every path, where nginx went by its extension");
     }
     let by_extension = known.into_iter().rfind(|(it, _)| it.eq_ignore_ascii_case(extension)).map(|(_, kind)| kind);
     by_extension.or(scope.get("default_type").map(|kind| kind.arg(0))).unwrap_or("text/plain")

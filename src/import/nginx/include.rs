@@ -101,7 +101,8 @@ impl Reader<'_> {
         let name = wanted.rsplit('/').next().unwrap_or(wanted);
         if let Some((_, text, note)) = STOCK.iter().find(|(names, ..)| lists(names, name)) {
             self.notes.harmless(include, &format!("{wanted} is not beside this file; {note}"));
-            let placed = |directive| Directive { line: include.line, ..directive };
+            let placed =
+                |directive| Directive { line: include.line, implied_by: Some(include.name.clone()), ..directive };
             return Ok(syntax::parse(text, &include.file, 0)?.into_iter().map(placed).collect());
         }
         if !wanted.contains(['*', '?', '[']) {

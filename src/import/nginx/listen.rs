@@ -99,11 +99,12 @@ pub fn front<'a>(http: &Scope<'a>, notes: &Notes) -> Option<Front<'a>> {
     if kept.iter().any(|(_, socket)| socket.default_server() != main.default_server() && !redirects(socket)) {
         notes.changes(servers[0].block, &format!("every port gets the default server of {leader}"));
     }
+    let default = main.servers.iter().position(|at| *at == main.default_server()).unwrap_or(0);
     let scheme = if main.tls { "https" } else { "http" };
     Some(Front {
-        default: main.servers.iter().position(|at| Some(*at) == main.default).unwrap_or(0),
+        default,
         scheme: kept.iter().all(|(_, socket)| socket.tls == main.tls || redirects(socket)).then_some(scheme),
-        certificates: kept.iter().any(|(_, socket)| socket.tls).then(|| certificates(&servers)),
+        certificates: kept.iter().any(|(_, socket)| socket.tls).then(|| certificates(&servers, default)),
         servers,
         clients,
         sections,
@@ -172,9 +173,10 @@ fn tls_min_version(servers: &[Scope<'_>], notes: &Notes) -> Option<(String, Yaml
     servers.iter().any(is_strict).then(|| field("tls_min_version", text("1.3")))
 }
 
-fn certificates(servers: &[Scope<'_>]) -> Vec<Yaml> {
+/// The first serves clients that name no known host.
+fn certificates(servers: &[Scope<'_>], default: usize) -> Vec<Yaml> {
     let mut pairs = Vec::new();
-    for server in servers {
+    for server in [&servers[default]].into_iter().chain(servers) {
         for (cert, key) in server.nearest(&["ssl_certificate"]).iter().zip(server.nearest(&["ssl_certificate_key"])) {
             let pair = Yaml::Map(vec![field("cert_file", text(cert.arg(0))), field("key_file", text(key.arg(0)))]);
             if !pairs.contains(&pair) {

@@ -15,11 +15,14 @@ pub struct Resolvers {
 }
 
 impl Resolvers {
-    /// Notes that the name in `pass` goes to the scope's resolver.
-    pub fn ask_for(&mut self, pass: &Directive, scope: &Scope<'_>, notes: &Notes) {
+    /// Notes that the `name` in `pass` goes to the scope's resolver.
+    pub fn ask_for(&mut self, name: &str, pass: &Directive, scope: &Scope<'_>, notes: &Notes) {
         let Some(resolver) = scope.get("resolver") else {
-            return notes
-                .changes(pass, "without a `resolver`, nginx answered 502 for a name here; berthgate looks it up");
+            // A variable may hold an address, which needs none.
+            if !name.contains(OPEN) {
+                notes.changes(pass, "without a `resolver`, nginx answered 502 for this name; berthgate looks it up");
+            }
+            return;
         };
         let own = addresses(resolver, notes);
         if *self.addresses.get_or_insert_with(|| own.clone()) != own {

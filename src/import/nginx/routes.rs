@@ -171,6 +171,7 @@ fn slash_redirects(entries: &[Entry<'_>]) -> Vec<Directive> {
             name: name.to_owned(),
             args: args.map(str::to_owned).into(),
             block,
+            implied_by: Some(pass.name.clone()),
             ..pass.clone()
         };
         let answer = directive("return", ["301", &format!("{bare}/$is_args$args")], None);

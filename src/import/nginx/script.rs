@@ -47,6 +47,13 @@ impl<'a> State<'a> {
         }
     }
 
+    /// In nginx each regex that is tried replaces `$1` to `$9`. A location's own is tried after the server's steps.
+    fn forget_groups(&mut self, value: Option<String>) {
+        if !self.locations.is_empty() {
+            (1..=9).for_each(|group| self.variables.set(&group.to_string(), value.clone()));
+        }
+    }
+
     /// `target` keeps the client's query unless it has a `?`.
     fn move_to(&mut self, target: String) {
         let path = target.split('?').next().unwrap_or_default();
@@ -121,6 +128,7 @@ impl<'a> Script<'a, '_> {
                 "rewrite" if self.applies(step, &state) => {
                     return self.rewrite(state, step, &steps[at + 1..], location);
                 }
+                "rewrite" => state.forget_groups(Some(String::new())),
                 "if" => return self.branch(state, step, &steps[at + 1..], location),
                 _ => {}
             }
@@ -185,6 +193,9 @@ impl<'a> Script<'a, '_> {
         }
         if test.args.iter().any(|arg| arg.contains("$http_")) && state.scope.is("underscores_in_headers", "on") {
             self.notes.changes(test, "only the header with hyphens is tested, not the one with underscores");
+        }
+        if condition::words(test).get(1).is_some_and(|operator| operator.contains('~')) {
+            state.forget_groups(None);
         }
         let body = [steps(test), rest.to_vec()].concat();
         // An `if` in a server has no settings of its own.

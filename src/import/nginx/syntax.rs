@@ -21,6 +21,8 @@ pub struct Directive {
     pub block: Option<Vec<Directive>>,
     pub file: Rc<str>,
     pub line: usize,
+    /// If the import made it up, the name of the directive that stands on that line.
+    pub implied_by: Option<String>,
 }
 
 impl Directive {
@@ -54,7 +56,7 @@ impl Directive {
 
 impl Place for Directive {
     fn place(&self) -> (&str, usize, &str) {
-        (&self.file, self.line, &self.name)
+        (&self.file, self.line, self.implied_by.as_ref().unwrap_or(&self.name))
     }
 }
 
@@ -133,7 +135,7 @@ impl Parser<'_> {
         let mut word = String::new();
         let quote = if self.rest.starts_with(['"', '\'']) { self.take() } else { None };
         while let Some(c) = self.rest.chars().next() {
-            if quote.is_none() && (is_space(c) || c == ';' || (c == '{' && !word.ends_with('$'))) {
+            if quote.is_none() && (is_space(c) || c == ';' || (c == '{' && !ends_with_dollar(&word))) {
                 break;
             }
             self.take();
@@ -199,6 +201,11 @@ impl Parser<'_> {
     fn fault(&self, line: usize, message: &str) -> String {
         format!("{}:{line}: {message}", self.file)
     }
+}
+
+/// In a template, a variable may stand for the dollar sign.
+fn ends_with_dollar(word: &str) -> bool {
+    word.ends_with('$') || word.ends_with("${DOLLAR}")
 }
 
 fn is_space(c: char) -> bool {

@@ -60,7 +60,7 @@ impl Upstreams {
         let origin = Origin::new(url, &state.scope);
         let name = self.insert(label(origin.authority), Yaml::Map(describe(url, &origin, pass, state, notes)?))?;
         if origin.has_names() && origin.block.is_none() && forward::is_computed(pass) {
-            self.resolvers.ask_for(pass, &state.scope, notes);
+            self.resolvers.ask_for(origin.authority, pass, &state.scope, notes);
         } else if origin.has_names() {
             notes.differs(pass, "a backend's name is resolved again when its TTL ends, not only at the start");
             self.resolvers.leave_to_system(&name);

@@ -50,11 +50,12 @@ impl Variables {
         if let Some(value) = self.0.get(&name) {
             return value.clone();
         }
-        let is_clients_query = self.0["args"].as_deref() == Some("{query}");
+        let query = self.0["args"].as_deref();
         match name.split_once('_')? {
             ("http", header) => Some(format!("{{header.{}}}", header.replace('_', "-"))),
             ("cookie", cookie) => Some(format!("{{cookie.{cookie}}}")),
-            ("arg", parameter) if is_clients_query => Some(format!("{{query.{parameter}}}")),
+            ("arg", parameter) if query == Some("{query}") => Some(format!("{{query.{parameter}}}")),
+            ("arg", _) if query == Some("") => Some(String::new()),
             _ => None,
         }
     }
