@@ -4,11 +4,14 @@
 
 use std::cmp::Reverse;
 
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::json;
 
 use super::Fault;
 use super::fault::refuse;
 use super::node::{Node, Origin, Value};
+
+const NOT_IN_A_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'#').add(b'*');
 
 pub fn file(root: &mut Node) -> Result<(), Fault> {
     if let Some(values) = root.remove("must_be_empty") {
@@ -118,11 +121,8 @@ fn take_prefix(route: &mut Node) -> Result<Option<Prefix>, Fault> {
     let Some(text) = take(route, "path_prefix")? else {
         return if add_slash { refuse("add_slash", "it needs `path_prefix`") } else { Ok(None) };
     };
-    if !text.starts_with('/') || text.contains(|c: char| !c.is_ascii_graphic() || "?#{}".contains(c)) {
-        return refuse(
-            "path_prefix",
-            "a prefix starts with / and holds no space, brace, ? or #; percent-encode what is not ASCII",
-        );
+    if !text.starts_with('/') {
+        return refuse("path_prefix", "a prefix starts with /");
     }
     if route.get("path").is_some() || route.get("path_exact").is_some() {
         return refuse("path_prefix", "`path` or `path_exact` is set too; give only one");
@@ -145,9 +145,9 @@ fn slash_redirects(prefixed: &[(Prefix, Node)], others: &[Node]) -> Vec<Node> {
             continue;
         }
         let mut redirect = route.only(|key| ["host", "max_body", "response_headers"].contains(&key));
-        put(&mut redirect, "path_exact", bare.to_owned());
+        put(&mut redirect, "path_exact", utf8_percent_encode(bare, NOT_IN_A_PATH).to_string());
         if let Some(action) = redirect.child("redirect") {
-            put(action, "to", format!("{bare}/?{{query}}"));
+            put(action, "to", "{path}/?{query}".to_owned());
             put(action, "status", "301".to_owned());
         }
         redirects.push(redirect);

@@ -272,6 +272,14 @@ def test_the_default_servers_certificate_comes_first(run, tmp_path):
     assert [pair["cert_file"] for pair in run(tmp_path / "site.conf").config["certificates"]] == ["b.pem", "a.pem"]
 
 
+def test_the_manuals_example_is_what_the_import_prints(run, tmp_path):
+    manual = (SAMPLES.parents[1] / "docs/nginx.md").read_text()
+    source, printed = (re.search(rf"```{kind}\n(.*?)```", manual, re.DOTALL)[1] for kind in ("nginx", "yaml"))
+    (tmp_path / "site.conf").write_text(source)
+    result = run(tmp_path / "site.conf")
+    assert (result.status, result.config) == (0, yaml.safe_load(printed))
+
+
 def test_the_admin_port_makes_way(convert):
     assert convert("listen 9090; return 204;").config["admin"] == {"address": "0.0.0.0:9091"}
 

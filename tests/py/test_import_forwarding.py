@@ -46,10 +46,11 @@ def test_a_load_balancers_headers_reach_the_backend_as_they_did(bench, settings,
 
 @pytest.mark.parametrize("host", ["$host", "$http_host", "$host:$server_port", "$host:443", "app.test", "$proxy_host"])
 def test_each_variable_has_nginxs_value(bench, host):
-    values = "$http_host $server_port $request_uri $uri $args $arg_a $cookie_b $http_x_c $realip_remote_addr $https"
+    values = "$http_host $server_port $request_uri $uri $args $arg_a $cookie_b $http_x_c $https $server_name"
     headers = "".join(f"proxy_set_header X-{at} {value};" for at, value in enumerate([*values.split(), "$proxy_host"]))
     file = bench.write(
-        f"proxy_set_header Host {host}; {headers} {REST} location /old/ {{ rewrite ^/old/(.*) /$1? break; {PASS} }}"
+        f"server_name .EXAMPLE.com; proxy_set_header Host {host}; {headers} {REST}"
+        f"location /old/ {{ rewrite ^/old/(.*) /$1? break; {PASS} }}"
     )
     full = Request("//x%2Fy?A=%20", host="WWW.example.com:81", headers={"Cookie": "B=1", "X-C": "2", "X-5": "forged"})
     bench.run(file, [full, "/", "/old/x?a=1"]).assert_alike()
@@ -142,6 +143,9 @@ def test_a_chunked_upload_gets_a_length_unless_buffering_is_off(bench, setting, 
         f"rewrite ^/a/(.*) /100%/$1?c=3 break; {PASS}",
         "rewrite ^/a/(.*) /b/$1; set $x 1; break; proxy_pass http://127.0.0.1:3001/c/;",
         "location ~ ^/a/(x) { rewrite ^/b /c break; proxy_pass http://127.0.0.1:3001/d$1; }",
+        f"rewrite ^/(.*)$ /search?q=$1 break; {PASS}",
+        f"rewrite ^/(.*)$ /v$1 break; {PASS}",
+        "try_files /dev/null @app; } location @app { proxy_pass http://127.0.0.1:3001;",
         "return 301 https://$host$request_uri;",
         "rewrite ^ /b?c=3 redirect;",
     ],

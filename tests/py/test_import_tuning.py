@@ -23,7 +23,8 @@ UNNOTICED = {
         events {{ worker_connections 64; multi_accept on; }} env TZ; worker_processes 2; worker_rlimit_nofile 512;
         worker_priority 1; worker_cpu_affinity auto; worker_shutdown_timeout 1s; timer_resolution 100ms;""",
     "upstream": "zone app 64k; keepalive 4;",
-    "http": """sendfile on; sendfile_max_chunk 1k; tcp_nopush on; tcp_nodelay off; aio threads; types_hash_max_size 2048;
+    "http": """sendfile on; sendfile_max_chunk 1k; tcp_nopush on; tcp_nodelay off; aio threads;
+        types_hash_max_size 2048;
         types_hash_bucket_size 128; server_names_hash_max_size 1024; server_names_hash_bucket_size 128;
         variables_hash_max_size 2048; variables_hash_bucket_size 128; map_hash_max_size 4096; map_hash_bucket_size 128;
         proxy_headers_hash_max_size 1024; proxy_headers_hash_bucket_size 128; client_body_temp_path a;
@@ -188,6 +189,7 @@ def test_the_comparison_sees_a_directive_that_matters(bench, ssl_directives, dir
         ("proxy_next_upstream off;", 3),
         ("proxy_next_upstream_tries 2;", 3),
         ("proxy_redirect ~^http://a/(.*) /$1;", 3),
+        ("proxy_request_buffering off;", 3),
         ("keepalive_timeout 620;", 3),
         ("client_header_timeout 5;", 3),
         ("large_client_header_buffers 4 128k;", 3),

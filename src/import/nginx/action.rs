@@ -192,7 +192,13 @@ impl Builder<'_> {
         if !rules.is_empty() && self.rules(&named).as_ref() != Some(rules) {
             return None;
         }
-        self.notes.changes(files, &format!("berthgate serves no files, so all goes to {name}"));
+        let limit = |scope: &Scope<'a>| options::max_body(std::slice::from_ref(scope), self.notes);
+        // These two names are the usual way to say that no file is meant.
+        if !files.args.iter().all(|file| file == name || lists("/dev/null /nonexistent", file)) {
+            self.notes.changes(files, &format!("berthgate serves no files, so all goes to {name}"));
+        } else if limit(scope) != limit(&named) {
+            self.notes.changes(files, &format!("a chunked body now has this location's limit, not that of {name}"));
+        }
         Some(named)
     }
 }

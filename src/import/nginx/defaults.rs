@@ -1,6 +1,6 @@
 //! Moves what the routes have in common into `defaults`, where it is said once.
 
-use crate::import::yaml::{Fields, Yaml, field, list};
+use crate::import::yaml::{Fields, Yaml, bare, field, list};
 
 /// Options that mean nothing on a route that does not forward. A final `*` stands for each key of that map.
 const OF_FORWARDING: &[&[&str]] = &[
@@ -20,6 +20,7 @@ const OF_ALL: &[&[&str]] =
 pub fn extract(routes: &mut [Yaml], upstreams: &mut Fields) -> Fields {
     // nginx refuses TRACE before it looks for a location.
     let mut defaults = vec![field("deny_methods", list(["TRACE"]))];
+    defaults.push(field("omit_empty_headers", bare(true)));
     let mut all: Vec<_> = routes.iter_mut().filter_map(fields_of).collect();
     if all.len() > 1 {
         for path in OF_ALL {

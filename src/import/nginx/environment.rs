@@ -121,3 +121,9 @@ pub fn modified(variable: &str, modifier: &str) -> String {
     let (name, rest) = variable.split_at(variable.find([':', CLOSE]).unwrap_or(variable.len()));
     format!("{name}|{modifier}{rest}")
 }
+
+/// The names of variables keep their case.
+pub fn in_lower_case(word: &str) -> String {
+    let lower = |piece: &str| if piece.ends_with(CLOSE) { piece.to_owned() } else { piece.to_ascii_lowercase() };
+    word.split_inclusive([OPEN, CLOSE]).map(lower).collect()
+}

@@ -134,7 +134,7 @@ fn target(state: &State<'_>, pass: &Directive, uri: &str) -> Result<Target, Stri
     }
     Ok(match (&state.target, location(&state.scope)) {
         (Some(target), Some(Matcher::Prefix(start) | Matcher::Exact(start))) => {
-            Target::Whole(format!("{uri}{}", target.strip_prefix(&start).unwrap_or(target)))
+            Target::Whole(format!("{uri}{}", target.strip_prefix(&escapes::path(&start)).unwrap_or(target)))
         }
         (None, Some(Matcher::Exact(_))) => Target::Whole(uri.to_owned()),
         // nginx still decodes the path and merges its slashes.

@@ -116,7 +116,7 @@ fn routing(front: &Front<'_>, mut logins: Logins, notes: &Notes) -> Fields {
 /// nginx's variables at the start of a request to this server.
 fn variables(server: &Scope<'_>, front: &Front<'_>) -> Variables {
     let server_name = server.block.all("server_name").next().map_or("", |names| names.arg(0));
-    let mut variables = Variables::new(server_name.trim_start_matches('.'));
+    let mut variables = Variables::new(&environment::in_lower_case(server_name.trim_start_matches('.')));
     let peer = if front.clients.proxy_protocol { "proxy_protocol_addr" } else { "realip_remote_addr" };
     variables.set(peer, Some("{peer_ip}".to_owned()));
     variables.set("https", front.scheme.map(|scheme| if scheme == "https" { "on" } else { "" }.to_owned()));

@@ -41,7 +41,18 @@ pub fn forwarding(scope: &Scope<'_>, module: &str, notes: &Notes) -> Fields {
         fields.push(field("compress", bare(true)));
     }
     fields.extend(timeouts(scope, module, notes));
-    let is_buffered = module == "proxy" && !scope.is("proxy_request_buffering", "off");
+    // Over HTTP/1.0, nginx cannot stream a chunked body, so the backend has always had a length.
+    let streams = scope.is("proxy_request_buffering", "off") && scope.is("proxy_http_version", "1.1");
+    if module == "proxy"
+        && !streams
+        && let Some(off) = scope.get("proxy_request_buffering").filter(|it| it.arg(0) == "off")
+    {
+        notes.changes(
+            off,
+            "every upload is buffered, where nginx buffered only chunked ones; for none, add `proxy_http_version 1.1`",
+        );
+    }
+    let is_buffered = module == "proxy" && !streams;
     fields.push(field("buffering", Yaml::Map(vec![field("request", bare(is_buffered))])));
     fields
 }

@@ -47,10 +47,10 @@ pub fn matcher(location: &Directive) -> Option<Matcher> {
     let words = location.args.concat();
     Some(match ["=", "^~", "~*", "~", "@", ""].into_iter().find_map(|it| Some((it, words.strip_prefix(it)?)))? {
         ("@", _) => return None,
-        ("=", path) => Matcher::Exact(escapes::path(path)),
-        ("~", regex) => Matcher::Regex(escapes::regex(regex)),
-        ("~*", regex) => Matcher::Regex(format!("(?i){}", escapes::regex(regex))),
-        (_, path) => Matcher::Prefix(escapes::path(path)),
+        ("=", path) => Matcher::Exact(path.to_owned()),
+        ("~", regex) => Matcher::Regex(regex.to_owned()),
+        ("~*", regex) => Matcher::Regex(format!("(?i){regex}")),
+        (_, path) => Matcher::Prefix(path.to_owned()),
     })
 }
 
@@ -141,7 +141,7 @@ fn narrow<'a>(entry: &Entry<'a>, prefix: &str, notes: &Notes) -> Option<Entry<'a
 
 /// The entry that takes a rewritten path, if that is the same one for every request.
 pub fn find<'a, 'b>(entries: &'b [Entry<'a>], template: &str) -> Option<&'b Entry<'a>> {
-    let path = template.split('?').next().unwrap_or_default();
+    let path = &escapes::decoded_path(template);
     if entries.iter().any(|entry| entry.matcher.has_variable()) {
         return None;
     }

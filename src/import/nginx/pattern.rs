@@ -125,6 +125,11 @@ pub fn within(prefix: &str, regex: &str) -> Overlap {
         if has_branches(body) {
             return Overlap::Unknown;
         }
+        if let Some(inside) = prefix.strip_prefix(&text)
+            && matches!(rest, "(.*)" | "(.*)$")
+        {
+            return Overlap::Regex(format!("^{}({}.*)", escape(&text), escape(inside)));
+        }
         let tail = text.strip_prefix(prefix);
         let regex = |tail| Overlap::Regex(format!("^{escaped}{}", group(&(escape(tail) + rest))));
         return tail.map_or(Overlap::Unknown, regex);
@@ -164,7 +169,7 @@ mod tests {
     #[test]
     fn a_regex_is_narrowed_to_a_prefix() {
         let paths = ["/a/x.php", "/b/x.php", "/a/x", "/a/b/x", "/a.php", "/A/x", "/a/X", "/a/a/x", "/b/a/x"];
-        for regex in [r"\.php$", "/x", "^/a/x", "(?i)^/a/x", "/a/(.*)", "/a/x", "x$|php$"] {
+        for regex in [r"\.php$", "/x", "^/a/x", "(?i)^/a/x", "/a/(.*)", "/a/x", "x$|php$", "^/(.*)$"] {
             let Overlap::Regex(narrow) = within("/a/", regex) else { panic!("{regex}") };
             for path in paths {
                 assert_eq!(matches(&narrow, path), path.starts_with("/a/") && matches(regex, path), "{narrow} {path}");

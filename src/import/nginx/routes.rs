@@ -89,9 +89,9 @@ impl Server<'_, '_> {
         let steps = script::steps(entry.scope.block).into_iter().flat_map(|it| [it].into_iter().chain(it.children()));
         let mut groups = Vec::new();
         for rewrite in steps.filter(|step| step.name == "rewrite") {
-            let regex = escapes::regex(rewrite.arg(0));
+            let regex = rewrite.arg(0).to_owned();
             let overlap = match &entry.matcher {
-                _ if pattern::takes_all(&regex) || pattern::compile(&regex).is_none() => Overlap::Empty,
+                _ if script::takes_all(rewrite) || pattern::compile(&regex).is_none() => Overlap::Empty,
                 Matcher::Exact(_) => Overlap::Empty,
                 Matcher::Prefix(prefix) => pattern::within(prefix, &regex),
                 Matcher::Regex(own) if *own == regex => Overlap::Regex(regex),
@@ -174,7 +174,7 @@ fn slash_redirects(entries: &[Entry<'_>]) -> Vec<Directive> {
             implied_by: Some(pass.name.clone()),
             ..pass.clone()
         };
-        let answer = directive("return", ["301", &format!("{bare}/$is_args$args")], None);
+        let answer = directive("return", ["301", &format!("{}/$is_args$args", escapes::path(bare))], None);
         let settings = ["add_header", "client_max_body_size"].into_iter().flat_map(|it| entry.scope.nearest(&[it]));
         Some(directive("location", ["=", bare], Some(settings.cloned().chain([answer]).collect())))
     };
@@ -192,9 +192,9 @@ fn loadable(group: &Group<'_>, action: &Action<'_>, notes: &Notes) -> Option<Fie
     let Group { matcher, source, .. } = group;
     let mut head = Fields::from_iter(group.rank.iter().map(|prefix| field("path_prefix", text(prefix))));
     match matcher {
-        Matcher::Exact(path) => head.push(field("path_exact", text(path))),
+        Matcher::Exact(path) => head.push(field("path_exact", text(escapes::path(path)))),
         Matcher::Prefix(_) if group.rank.is_some() => {}
-        Matcher::Prefix(path) => head.push(field("path", text(path))),
+        Matcher::Prefix(path) => head.push(field("path", text(escapes::path(path)))),
         Matcher::Regex(regex) => head.push(field("path_regex", text(regex))),
     }
     match action.when.yaml() {

@@ -100,6 +100,13 @@ pub fn steps(block: &Directive) -> Vec<&Directive> {
     block.children().iter().filter(|it| matches!(&*it.name, "set" | "if" | "return" | "rewrite" | "break")).collect()
 }
 
+/// Whether a `rewrite` takes every path, and needs no group that `{path}` cannot stand for.
+pub fn takes_all(rewrite: &Directive) -> bool {
+    let regex = rewrite.arg(0);
+    let needs_group = regex.contains("/(") && rewrite.arg(1).replace("/$1", "").contains("$1");
+    pattern::takes_all(regex) && !needs_group
+}
+
 /// Gives `$1` and named groups their values: the text for an exact path, else placeholders.
 pub fn capture(variables: &mut Variables, regex: &str, path: Option<&str>) {
     (1..=9).for_each(|at| variables.set(&at.to_string(), Some(String::new())));
@@ -107,7 +114,7 @@ pub fn capture(variables: &mut Variables, regex: &str, path: Option<&str>) {
     let found = path.and_then(|path| regex.captures(path.as_bytes()));
     for (at, name) in regex.capture_names().enumerate().take(10).skip(1) {
         let value = match &found {
-            Some(found) => String::from_utf8_lossy(found.get(at).map_or(&[], |it| it.as_bytes())).into_owned(),
+            Some(found) => escapes::path(&String::from_utf8_lossy(found.get(at).map_or(&[], |it| it.as_bytes()))),
             None => format!("{{{at}}}"),
         };
         name.into_iter().chain([&*at.to_string()]).for_each(|name| variables.set(name, Some(value.clone())));
@@ -160,7 +167,7 @@ impl<'a> Script<'a, '_> {
             return self.ends.push((state, End::Hidden));
         }
         if let (Some(target), Matcher::Regex(regex)) = (&state.target, &entry.matcher) {
-            capture(&mut state.variables, regex, target.split('?').next());
+            capture(&mut state.variables, regex, Some(&escapes::decoded_path(target)));
         }
         let own = if entry.scope.block.name == "location" { steps(entry.scope.block) } else { Vec::new() };
         let Some(limit) = entry.scope.block.all("limit_except").next() else { return self.run(state, &own, None) };
@@ -238,11 +245,13 @@ impl<'a> Script<'a, '_> {
     }
 
     fn applies(&self, rewrite: &Directive, state: &State<'a>) -> bool {
-        let regex = escapes::regex(rewrite.arg(0));
+        let regex = rewrite.arg(0);
         match (&state.target, self.matcher) {
-            _ if pattern::takes_all(&regex) || !self.can_match(&regex) => true,
-            (Some(target), _) => pattern::may_overlap(target.split(['{', '?']).next().unwrap_or_default(), &regex),
-            (None, Matcher::Exact(path)) => pattern::matches(&regex, path),
+            _ if takes_all(rewrite) || !self.can_match(regex) => true,
+            (Some(target), _) => {
+                pattern::may_overlap(escapes::decoded_path(target).split(['{', OPEN]).next().unwrap_or_default(), regex)
+            }
+            (None, Matcher::Exact(path)) => pattern::matches(regex, path),
             (None, _) => self.chosen.is_some_and(|chosen| chosen.arg(0) == rewrite.arg(0)),
         }
     }
@@ -293,11 +302,11 @@ impl<'a> Script<'a, '_> {
 
     /// The second argument of a `rewrite` as a template. Its groups become variables.
     fn replacement(&self, state: &mut State<'a>, step: &Directive) -> Result<String, String> {
-        let regex = escapes::regex(step.arg(0));
+        let regex = step.arg(0);
         if state.target.is_some() {
             return Err("it follows another rewrite".to_owned());
         }
-        if !self.can_match(&regex) {
+        if !self.can_match(regex) {
             return Err("berthgate lacks its regex syntax, or a variable hides what it matches".to_owned());
         }
         let mut replacement = step.arg(1).to_owned();
@@ -307,8 +316,8 @@ impl<'a> Script<'a, '_> {
             replacement = escapes::path(path) + query;
         }
         match self.matcher {
-            Matcher::Exact(path) if !path.contains(OPEN) => capture(&mut state.variables, &regex, Some(path)),
-            _ if !pattern::takes_all(&regex) => capture(&mut state.variables, &regex, None),
+            Matcher::Exact(path) if !path.contains(OPEN) => capture(&mut state.variables, regex, Some(path)),
+            _ if !takes_all(step) => capture(&mut state.variables, regex, None),
             _ => {
                 // The route's own regex may have other groups, but the whole path needs none.
                 replacement = replacement.replace(if regex.contains('/') { "/$1" } else { "$1" }, "${uri}");
