@@ -155,6 +155,18 @@ def test_targets_are_built_as_in_nginx(bench, inside):
     trial.assert_alike()
 
 
+def test_only_the_last_if_that_holds_has_the_say(bench):
+    file = bench.write(
+        "location / { add_header X-A 1; try_files /dev/null @app; if ($arg_a = 1) { add_header X-B 1; "
+        "proxy_pass http://127.0.0.1:3002; } if ($arg_b = 1) { set $b 1; } }"
+        f"location /p/ {{ add_header X-A 1; if ($arg_a = 1) {{ add_header X-B 1; }} if ($arg_b = 1) {{ }} {PASS} }}"
+        f"location @app {{ {PASS} }}"
+    )
+    trial = bench.run(file, [f"{path}?a={a}&b={b}" for path in ("/x", "/p/") for a in (0, 1) for b in (0, 1)])
+    trial.assert_alike()
+    assert trial.statuses[:4] == [200, 404, 200, 404]
+
+
 def test_a_text_has_the_type_that_nginx_gave_it(bench):
     paths = ["/a", "/a.html", "/a.json"]
     texts = "".join(f"location = {path} {{ return 200 ok; }}" for path in paths)

@@ -161,6 +161,13 @@ def test_headers_with_underscores_are_dropped_unless_nginx_kept_them(bench, sett
     assert trial.seen("x_auth_user") == [value]
 
 
+def test_a_refusal_that_a_header_with_underscores_would_miss_is_closed(bench):
+    file = bench.write(f"underscores_in_headers on; location / {{ if ($http_x_debug = 1) {{ return 403; }} {PASS} }}")
+    trial = bench.run(file, [Request("/", headers={"X_Debug": "1"})])
+    trial.assert_alike(3)
+    assert trial.statuses == [403]
+
+
 def test_a_header_that_nginx_set_is_overwritten_even_behind_a_trusted_peer(bench):
     file = bench.write(
         "set_real_ip_from 127.0.0.1; real_ip_header X-Forwarded-For; proxy_set_header X-Forwarded-Host $host;"

@@ -61,8 +61,12 @@ CASES = {
 }
 
 
-# On purpose, a location that refuses its requests also refuses its own path without the last slash.
-WITHOUT_SLASH = {("nested.conf", "/app/admin"): 403, ("nested.conf", "/app/empty"): 404}
+# On purpose, a guard holds with and without a final slash. These are nginx's status and berthgate's.
+OTHER_ENDING = {
+    ("nested.conf", "/app/admin"): (200, 403),
+    ("nested.conf", "/app/empty"): (200, 404),
+    ("limits.conf", "/login/"): (404, 429),
+}
 
 
 def probes(text: str) -> list[Request]:
@@ -102,8 +106,8 @@ def test_nginx_and_berthgate_agree(name, bench, tmp_path):
     parts = [file] if file.parent == home else file.parent.rglob("*.conf")
     trial = bench.run(file, requests + probes("".join(part.read_text() for part in parts)), env)
     for request, theirs, ours in zip(trial.requests, trial.theirs, trial.ours, strict=True):
-        if refusal := WITHOUT_SLASH.get((name, request.target.split("?")[0])):
-            assert (theirs["status"], ours["status"]) == (200, refusal)
+        if statuses := OTHER_ENDING.get((name, request.target.split("?")[0])):
+            assert (theirs["status"], ours["status"]) == statuses
             theirs.update(ours)
     trial.assert_alike(status)
     assert any(trial.seen(":backend")), "no request reached a backend"

@@ -109,7 +109,7 @@ def configuration(bench, ssl_directives, tls_port, block="", directive=""):
     file = bench.home / "nginx.conf"
     text = f"""{main} http {{ {http} upstream app {{ {upstream} }}
         server {{ listen 127.0.0.1:8080; listen 127.0.0.1:{tls_port} ssl; {ssl_directives}
-            location /app/ {{ {location} }} location = /text {{ return 200 ok; }} location /closed/ {{ deny all; }}
+            location /app/ {{ {location} }} location = /text {{ return 200 ok; }} location / {{ deny all; }}
         }} }}"""
     file.write_text(bench.live(text))
     return file

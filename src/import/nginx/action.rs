@@ -144,12 +144,12 @@ impl Builder<'_> {
         // nginx counts a request once, in the first location that has a limit.
         let first_limit = earlier.and_then(|scope| options::rate_limit(scope, self.notes));
         let limit = first_limit.or_else(|| options::rate_limit(&state.scope, self.notes));
-        // Handlers are not inherited, except from a location by its `if` and `limit_except`.
+        // Handlers are not inherited, except from a location by its `if` and `limit_except`. `try_files` never is.
         let depth = state.scope.blocks().take_while(|block| lists("if limit_except", &block.name)).count() + 1;
         let own: Vec<_> = state.scope.blocks().take(depth).flat_map(Directive::children).collect();
         let find = |names| own.iter().copied().find(|it| lists(names, &it.name));
         let only = |fields| vec![Action::new(state, fields)];
-        let mut actions = if let Some(files) = find("try_files") {
+        let mut actions = if let Some(files) = state.scope.block.all("try_files").next() {
             if let Some(named) = self.fallback(&state.scope, files, &rules) {
                 let mut inside = state.clone();
                 inside.scope = named;

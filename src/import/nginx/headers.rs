@@ -5,6 +5,7 @@ use super::order::{self, Matcher};
 use super::scope::Scope;
 use super::script::State;
 use super::syntax::{Directive, lists};
+use super::words::{self, VARIABLE};
 use crate::config::FRAMING;
 use crate::import::yaml::{Fields, Yaml, bare, field, list, section, text};
 
@@ -30,7 +31,6 @@ pub fn to_backend(state: &State<'_>, module: &str, notes: &Notes) -> Option<(Str
     let mut variables = state.variables.clone();
     let mut set = Fields::new();
     let mut remove = Vec::new();
-    let keeps_underscores = state.scope.is("underscores_in_headers", "on");
     let has_login = state.scope.get("auth_basic").is_some_and(|basic| basic.arg(0) != "off");
     if has_login {
         variables.set("remote_user", Some("{user}".to_owned()));
@@ -55,7 +55,7 @@ pub fn to_backend(state: &State<'_>, module: &str, notes: &Notes) -> Option<(Str
             Ok(value) if value.is_empty() => remove.push(header.arg(0)),
             Ok(value) => {
                 report_escapes(header, &value, notes);
-                if value.replace("{header.host}", "").contains("{header.") && keeps_underscores {
+                if misses_twin(header.arg(1), &state.scope) {
                     notes.changes(header, "only a header with hyphens is read, not its twin with underscores");
                 }
                 join(&mut set, header.arg(0), value);
@@ -68,12 +68,18 @@ pub fn to_backend(state: &State<'_>, module: &str, notes: &Notes) -> Option<(Str
         }
     }
     let mut fields = Fields::new();
-    if !keeps_underscores {
+    if !state.scope.is("underscores_in_headers", "on") {
         fields.push(field("drop_underscores", bare(true)));
     }
     fields.extend(section("set", set));
     fields.extend(removal(remove));
     section("request_headers", fields)
+}
+
+/// Whether the word names a header that nginx would have found as `X_Name` too.
+pub fn misses_twin(word: &str, scope: &Scope<'_>) -> bool {
+    let has_twin = |found| words::name(&found).strip_prefix("http_").is_some_and(|name| name.contains('_'));
+    scope.is("underscores_in_headers", "on") && VARIABLE.captures_iter(word).any(has_twin)
 }
 
 /// A header that is given twice becomes one with both values.

@@ -98,6 +98,12 @@ pub fn may_overlap(prefix: &str, regex: &str) -> bool {
     fits(prefix, &start(regex))
 }
 
+/// Whether their starts show that no path matches both.
+pub fn are_apart(one: &str, other: &str) -> bool {
+    let lower_start = |regex| start(regex).0.to_ascii_lowercase();
+    !fits(&lower_start(one), &(lower_start(other), false))
+}
+
 /// Whether a path can have both this prefix and this [`start`].
 pub fn fits(prefix: &str, (start, any_case): &(String, bool)) -> bool {
     prefix.bytes().zip(start.bytes()).all(|(a, b)| a == b || (*any_case && a.eq_ignore_ascii_case(&b)))

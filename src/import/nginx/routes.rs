@@ -95,6 +95,7 @@ impl Server<'_, '_> {
                 Matcher::Exact(_) => Overlap::Empty,
                 Matcher::Prefix(prefix) => pattern::within(prefix, &regex),
                 Matcher::Regex(own) if *own == regex => Overlap::Regex(regex),
+                Matcher::Regex(own) if pattern::are_apart(own, &regex) => Overlap::Empty,
                 Matcher::Regex(own) => {
                     pattern::as_prefix(own).map_or(Overlap::Unknown, |it| pattern::within(&it, &regex))
                 }

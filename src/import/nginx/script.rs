@@ -1,13 +1,13 @@
 //! Runs `set`, `if`, `return` and `rewrite` once for each kind of request that they tell apart.
 
 use super::condition::{self, Facts, Test, When};
-use super::escapes;
 use super::notes::Notes;
 use super::order::{self, Entry, Matcher};
 use super::pattern;
 use super::scope::Scope;
 use super::syntax::Directive;
 use super::words::Variables;
+use super::{escapes, headers};
 use crate::import::yaml::OPEN;
 
 /// Each `if` can double the routes of a location, and `rewrite … last` can loop.
@@ -198,15 +198,19 @@ impl<'a> Script<'a, '_> {
         {
             self.branch(State { when: head, ..state.clone() }, test, rest, then);
         }
-        if test.args.iter().any(|arg| arg.contains("$http_")) && state.scope.is("underscores_in_headers", "on") {
-            self.notes.changes(test, "only the header with hyphens is tested, not the one with underscores");
+        if condition::words(test).first().is_some_and(|variable| headers::misses_twin(variable, &state.scope)) {
+            let why = "berthgate tests only the header with hyphens, not its twin with underscores";
+            if matches!(outcome, Test::Request { negated: false, .. }) && may_refuse(test) {
+                return self.close(state, test, why);
+            }
+            self.notes.changes(test, why);
         }
         if condition::words(test).get(1).is_some_and(|operator| operator.contains('~')) {
             state.forget_groups(None);
         }
         let body = [steps(test), rest.to_vec()].concat();
-        // An `if` in a server has no settings of its own.
-        let scope = if state.locations.is_empty() { state.scope.clone() } else { state.scope.enter(test) };
+        // The last `if` that holds has the say, and inherits from its location. One in a server has no settings.
+        let scope = state.locations.last().map_or_else(|| state.scope.clone(), |location| location.enter(test));
         let mut inside = State { scope, ..state.clone() };
         let holds = match outcome {
             Test::Fixed(holds) => holds,
@@ -231,7 +235,7 @@ impl<'a> Script<'a, '_> {
                 }
                 negated
             }
-            Test::Unknown if test.children().iter().any(|it| matches!(&*it.name, "return" | "rewrite")) => {
+            Test::Unknown if may_refuse(test) => {
                 return self.close(state, test, "berthgate cannot test this, and it may be an access rule");
             }
             Test::Unknown => {
@@ -326,6 +330,10 @@ impl<'a> Script<'a, '_> {
         }
         state.variables.fill(&replacement)
     }
+}
+
+fn may_refuse(test: &Directive) -> bool {
+    test.children().iter().any(|it| matches!(&*it.name, "return" | "rewrite"))
 }
 
 fn redirects(rewrite: &Directive) -> bool {
