@@ -161,3 +161,50 @@ fn hosts(route: &Node) -> Vec<&str> {
         other => other.and_then(text).into_iter().collect(),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::config::{Fault, Overrides, load};
+
+    /// The path of each route that is left, where the variable `A` has this value.
+    fn paths(routes: &[&str], a: &str) -> Result<Vec<String>, Fault> {
+        let items: String = routes.iter().map(|route| format!("- {{{route}, respond: {{}}}}\n")).collect();
+        let config = load(format!("routes:\n{items}").as_bytes(), &Overrides::default(), &|_| Some(a.to_owned()))?;
+        Ok(config.routes.iter().map(|route| route.path_label()).collect())
+    }
+
+    #[test]
+    fn prefixes_follow_regexes_with_the_longest_first() {
+        let routes = ["path_prefix: '${A}'", "path_prefix: /a.b", "path_regex: x"];
+        assert_eq!(paths(&routes, "/").unwrap(), ["~x", r"~^/a\.b(.*)", "~^/(.*)"]);
+        assert_eq!(paths(&routes, "/long").unwrap(), ["~x", "~^/long(.*)", r"~^/a\.b(.*)"]);
+    }
+
+    #[test]
+    fn a_slash_is_added_unless_another_route_names_the_path() {
+        let routes = ["path_prefix: '${A}', add_slash: true", "path_exact: /taken"];
+        assert_eq!(paths(&routes, "/a/").unwrap(), ["=/taken", "~^/a/(.*)", "=/a"]);
+        for other in ["/", "/a", "/taken/"] {
+            assert_eq!(paths(&routes, other).unwrap().len(), 2, "{other}");
+        }
+    }
+
+    #[test]
+    fn a_variable_switches_routes() {
+        let routes = ["path: /on, only_if: '${A}'", "path: /off, unless: '${A}'"];
+        assert_eq!([paths(&routes, "1").unwrap(), paths(&routes, "").unwrap()], [["/on"], ["/off"]]);
+    }
+
+    #[test]
+    fn a_fault_names_its_key_and_line() {
+        for (route, key) in [
+            ("path_prefix: a", "path_prefix"),
+            ("path_prefix: /a, path: /a", "path_prefix"),
+            ("add_slash: true", "add_slash"),
+            ("only_if: [a]", "only_if"),
+        ] {
+            let fault = paths(&["path: /", route], "").unwrap_err();
+            assert_eq!((fault.line, fault.path.join(".")), (Some(3), format!("routes.1.{key}")));
+        }
+    }
+}
