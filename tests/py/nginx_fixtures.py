@@ -1,5 +1,6 @@
 """Fixtures for the tests that run an import beside nginx."""
 
+import contextlib
 import subprocess
 from collections.abc import Iterator
 
@@ -14,8 +15,9 @@ def nginx_ports() -> Iterator[dict[str, str]]:
 
 
 @pytest.fixture
-def bench(berthgate, clean_env, start, tmp_path, nginx_ports) -> Bench:
-    return Bench(berthgate, clean_env, start, tmp_path, nginx_ports)
+def bench(berthgate, clean_env, start, tmp_path, nginx_ports) -> Iterator[Bench]:
+    with contextlib.ExitStack() as held:
+        yield Bench(berthgate, clean_env, start, tmp_path, nginx_ports, held)
 
 
 @pytest.fixture(scope="module")

@@ -89,12 +89,6 @@ def surroundings() -> Iterator[dict[str, str]]:
             server.server_close()
 
 
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
 def nginx_binary() -> str:
     binary = shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")
     if not binary:
@@ -205,7 +199,17 @@ class Bench:
     start: Callable
     home: Path
     ports: Mapping[str, str]
-    port: int = field(default_factory=free_port)
+    held: contextlib.ExitStack
+
+    def __post_init__(self):
+        self.port = self.reserve_port()
+
+    def reserve_port(self) -> int:
+        """A socket that is bound but not listening keeps a port from others, and still lets a proxy listen there."""
+        holder = self.held.enter_context(socket.socket())
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        return holder.getsockname()[1]
 
     def live(self, text: str) -> str:
         """The text with live ports in place of 8080, 3001 and the like."""

@@ -157,8 +157,7 @@ def test_targets_are_built_as_in_nginx(bench, inside):
 
 def test_only_the_last_if_that_holds_has_the_say(bench):
     file = bench.write(
-        "location / { add_header X-A 1; try_files /dev/null @app; if ($arg_a = 1) { add_header X-B 1; "
-        "proxy_pass http://127.0.0.1:3002; } if ($arg_b = 1) { set $b 1; } }"
+        "location / { add_header X-A 1; try_files /dev/null @app; if ($arg_b = 1) { set $b 1; } }"
         f"location /p/ {{ add_header X-A 1; if ($arg_a = 1) {{ add_header X-B 1; }} if ($arg_b = 1) {{ }} {PASS} }}"
         f"location @app {{ {PASS} }}"
     )

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from nginx_rig import Request, ask, free_port, nginx_binary, wait_for
+from nginx_rig import Request, ask, nginx_binary, wait_for
 
 pytest_plugins = ["nginx_fixtures"]
 
@@ -135,7 +135,7 @@ def running(file, port):
 
 def answers(bench, ssl_directives, block="", directive=""):
     # A killed nginx may hold its ports a little longer.
-    bench.port, tls_port = free_port(), free_port()
+    bench.port, tls_port = bench.reserve_port(), bench.reserve_port()
     file = configuration(bench, ssl_directives, tls_port, block, directive)
     insecure = ssl.create_default_context()
     insecure.check_hostname, insecure.verify_mode = False, ssl.CERT_NONE

@@ -4,7 +4,7 @@ use super::action::{Action, Switch};
 use super::notes::Notes;
 use super::order::{self, Matcher};
 use super::scope::Scope;
-use super::script::State;
+use super::state::State;
 use super::syntax::Directive;
 use super::upstreams::Upstreams;
 use super::{environment, escapes, headers, options, redirects};

@@ -3,7 +3,7 @@
 use super::notes::Notes;
 use super::order::{self, Matcher};
 use super::scope::Scope;
-use super::script::State;
+use super::state::State;
 use super::syntax::{Directive, lists};
 use super::words::{self, VARIABLE};
 use crate::config::FRAMING;

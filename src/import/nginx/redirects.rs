@@ -4,7 +4,7 @@ use super::forward::{self, Reading};
 use super::notes::Notes;
 use super::order::Matcher;
 use super::scope::Scope;
-use super::script::State;
+use super::state::State;
 use super::syntax::Directive;
 use crate::import::yaml::{OPEN, Yaml, field, text};
 

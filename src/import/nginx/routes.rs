@@ -10,8 +10,10 @@ use super::logins;
 use super::notes::Notes;
 use super::order::{self, Entry, Matcher};
 use super::pattern::{self, Overlap};
+use super::rewrite;
 use super::scope::Scope;
-use super::script::{self, Script, State};
+use super::script::{self, Script};
+use super::state::State;
 use super::syntax::Directive;
 use super::words::Variables;
 use crate::config::Fault;
@@ -91,7 +93,7 @@ impl Server<'_, '_> {
         for rewrite in steps.filter(|step| step.name == "rewrite") {
             let regex = rewrite.arg(0).to_owned();
             let overlap = match &entry.matcher {
-                _ if script::takes_all(rewrite) || pattern::compile(&regex).is_none() => Overlap::Empty,
+                _ if rewrite::takes_all(rewrite) || pattern::compile(&regex).is_none() => Overlap::Empty,
                 Matcher::Exact(_) => Overlap::Empty,
                 Matcher::Prefix(prefix) => pattern::within(prefix, &regex),
                 Matcher::Regex(own) if *own == regex => Overlap::Regex(regex),
@@ -124,7 +126,7 @@ impl Server<'_, '_> {
         let notes = self.builder.notes;
         let mut variables = self.variables.clone();
         if let (Matcher::Regex(regex), true) = (&entry.matcher, entry.matcher == matcher) {
-            script::capture(&mut variables, regex, None);
+            rewrite::capture(&mut variables, regex, None);
         }
         // Requests that a server's `rewrite` passes over under some condition belong to locations unknown here.
         let is_stray = chosen.is_some() && entry.scope.block.name == "server";
