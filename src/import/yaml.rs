@@ -137,8 +137,7 @@ fn sample(key: &str, value: &Yaml) -> Yaml {
 fn write_field((key, value): &(String, Yaml), indent: usize, out: &mut String) {
     let head = format!("{:indent$}{}:", "", scalar(key));
     let line = flow(value);
-    let is_words = matches!(value, Yaml::List(items) if items.iter().all(|item| matches!(item, Yaml::Text(_))));
-    let fits = head.len() + line.len() < WIDTH && (indent > 2 || (indent > 0 && is_words) || line.len() == 2);
+    let fits = head.len() + line.len() < WIDTH && (indent > 2 || line.len() == 2);
     match value {
         Yaml::Map(fields) if !fits => {
             *out += &format!("{head}\n");

@@ -58,6 +58,9 @@ class Backend(Server):
         seen.pop("connection", None)
         seen |= {":backend": self.server_port, ":target": request.target, ":size": len(request.body)}
         headers = {"X-Seen": json.dumps(seen), **json.loads(request.headers.get("Want-Headers", "{}"))}
+        if request.close_connection:
+            # Unless it is told, nginx would keep the connection and race with its end.
+            headers["Connection"] = "close"
         if request.target == "/bounce":
             headers["Location"] = f"http://{request.headers['Host']}/landed"
         return headers
@@ -154,7 +157,7 @@ def ask(address: str, request: Request, tls: ssl.SSLContext | None = None) -> di
         headers["location"] = urljoin(f"http://{host}/", location.replace(f"{host}:{address.split(':')[1]}", host))
     if headers.get("content-encoding") == "gzip" and body:
         body = gzip.decompress(body)
-    if not seen and (response.status >= 300 or not body):
+    if not seen and response.status != 204 and (response.status >= 300 or not body):
         # Each proxy has its own error pages.
         body = b""
         own = ("content-type", "proxy-status", "x-request-id", "cache-control", "allow", "retry-after")

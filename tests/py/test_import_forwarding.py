@@ -171,6 +171,7 @@ def test_a_text_has_the_type_that_nginx_gave_it(bench):
     texts = "".join(f"location = {path} {{ return 200 ok; }}" for path in paths)
     typed = "location = /b.json { types { application/json json; } return 200 ok; }"
     other = "location = /c { default_type application/octet-stream; return 200 ok; }"
-    trial = bench.run(bench.write(texts + typed + other), [*paths, "/b.json", "/c"])
+    empty = "location = /d { add_header Content-Type text/css; return 204; }"
+    trial = bench.run(bench.write(texts + typed + other + empty), [*paths, "/b.json", "/c", "/d"])
     trial.assert_alike()
     assert trial.ours[1]["headers"] == {"content-type": "text/html"}

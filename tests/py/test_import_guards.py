@@ -107,6 +107,14 @@ def test_a_body_must_fit_each_location_that_it_passes(bench):
     assert trial.statuses == [413, 200, 413]
 
 
+def test_the_default_server_does_not_take_what_a_lost_server_refused(bench):
+    default = f"server {{ listen 127.0.0.1:8080; server_name www.example.com; {REST} }}"
+    file = bench.write(r"server_name ~^admin\d\.test$; deny all;", default)
+    trial = bench.run(file, [Request("/", host="admin1.test"), "/"])
+    trial.assert_alike(3)
+    assert trial.statuses == [403, 200]
+
+
 def test_a_zone_that_several_routes_share_is_reported(bench):
     imported = bench.convert(bench.write(f"limit_req zone=z; location /a/ {{ {PASS} }} {REST}", ZONE))
     assert imported.returncode == 3

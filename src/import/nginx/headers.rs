@@ -112,7 +112,7 @@ pub fn from_backend(state: &State<'_>, module: &str, notes: &Notes) -> Option<(S
 
 /// `response_headers` for a route that answers by itself, without a body.
 pub fn of_answer(state: &State<'_>, notes: &Notes) -> Option<(String, Yaml)> {
-    with_additions(state, Rules::default(), notes)
+    with_additions(state, Rules { sets_type: true, ..Rules::default() }, notes)
 }
 
 /// `response_headers` for a `return` with a body.
@@ -156,12 +156,15 @@ struct Rules<'a> {
     set: Fields,
     add: Fields,
     remove: Vec<&'a str>,
+    /// An answer of berthgate's own takes a `Content-Type` only from `set`.
+    sets_type: bool,
 }
 
 impl<'a> Rules<'a> {
     fn add(&mut self, name: &'a str, value: String) {
         // nginx keeps only one of each of these.
-        if lists("etag last-modified", &name.to_ascii_lowercase()) {
+        let is_single = lists("etag last-modified", &name.to_ascii_lowercase());
+        if is_single || (self.sets_type && name.eq_ignore_ascii_case("content-type")) {
             self.set.retain(|(other, _)| !other.eq_ignore_ascii_case(name));
             if value.is_empty() {
                 self.remove.push(name);
@@ -186,7 +189,7 @@ impl<'a> Rules<'a> {
 /// Adds each `add_header` to the rules that hold for every status.
 fn with_additions<'a>(state: &State<'a>, mut always: Rules<'a>, notes: &Notes) -> Option<(String, Yaml)> {
     let has_type = !always.set.is_empty();
-    let mut usual = Rules::default();
+    let mut usual = Rules { sets_type: always.sets_type, ..Rules::default() };
     for header in state.scope.nearest(&["add_header"]) {
         let name = header.arg(0).to_ascii_lowercase();
         if lists("connection keep-alive", &name) || (name == "content-length" && header.arg(1) == "0") {

@@ -2,9 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::condition;
 use super::listen::Front;
 use super::notes::Notes;
+use super::scope::Scope;
+use super::syntax::{Directive, lists};
+use super::{access, condition};
 use crate::config::Host;
 use crate::import::yaml::OPEN;
 
@@ -12,11 +14,14 @@ use crate::import::yaml::OPEN;
 pub struct Site {
     pub server: usize,
     pub hosts: Vec<String>,
+    /// It would get requests that another server may have refused.
+    pub closed: bool,
 }
 
 pub fn sites(front: &Front<'_>, notes: &Notes) -> Vec<Site> {
     let mut taken = HashSet::new();
     let mut names = Vec::new();
+    let mut closed = false;
     for (at, server) in front.servers.iter().enumerate() {
         let mut own = Vec::new();
         for directive in server.block.all("server_name") {
@@ -31,6 +36,11 @@ pub fn sites(front: &Front<'_>, notes: &Notes) -> Vec<Site> {
                         Some(host) if taken.insert(host.clone()) => own.push(host),
                         Some(_) => notes.harmless(directive, &format!("{name} is taken already, as in nginx")),
                         None if at == front.default => notes.harmless(directive, &format!("{name} needs no route")),
+                        None if may_refuse(server) => {
+                            closed = true;
+                            let why = "a host is a name or *.suffix, and every host that no server names now gets 403";
+                            notes.changes(directive, &format!("{name} is left out; {why}"));
+                        }
                         None => {
                             let why = "a host is a name or *.suffix, so the default server gets its requests";
                             notes.changes(directive, &format!("{name} is left out; {why}"));
@@ -52,13 +62,22 @@ pub fn sites(front: &Front<'_>, notes: &Notes) -> Vec<Site> {
         // The default server's names need routes only where another server's wildcard would take them.
         let is_covered = own.iter().any(|host| wildcards().any(|it| host.ends_with(it) || host.contains(OPEN)));
         let may_be_covered = taken.iter().any(|host| host.contains(OPEN) && !own.contains(host));
-        let is_named = server != front.default || is_covered || may_be_covered;
+        let is_named = server != front.default || is_covered || may_be_covered || closed;
         if tests_host {
-            sites.extend(own.iter().map(|host| Site { server, hosts: vec![host.clone()] }));
+            sites.extend(own.iter().map(|host| Site { server, hosts: vec![host.clone()], closed: false }));
         } else if is_named && !own.is_empty() {
-            sites.push(Site { server, hosts: own.clone() });
+            sites.push(Site { server, hosts: own.clone(), closed: false });
         }
     }
-    sites.push(Site { server: front.default, hosts: Vec::new() });
+    sites.push(Site { server: front.default, hosts: Vec::new(), closed });
     sites
+}
+
+/// Whether anything in the server itself keeps some requests out.
+fn may_refuse(server: &Scope<'_>) -> bool {
+    let refuses = |it: &Directive| {
+        let is_error = it.name == "return" && it.arg(0).starts_with(['4', '5']);
+        is_error || access::is_guard(it) || lists("deny auth_basic limit_req limit_conn internal", &it.name)
+    };
+    server.block.descendants().into_iter().any(refuses)
 }

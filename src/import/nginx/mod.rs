@@ -83,6 +83,14 @@ fn routing(front: &Front<'_>, mut logins: Logins, notes: &Notes) -> Fields {
     let sites = hosts::sites(front, notes);
     let named: Vec<_> = sites.iter().flat_map(|site| site.hosts.clone()).collect();
     for site in &sites {
+        if site.closed {
+            let route = [vec![field("path", text("/"))], action::respond(403)].concat();
+            routes.push(Yaml::Remarked(
+                "hosts that may belong to a server that was left out".to_owned(),
+                Yaml::Map(route).into(),
+            ));
+            continue;
+        }
         let scope = &front.servers[site.server];
         let (host, only) = match &site.hosts[..] {
             [] => (None, None),
