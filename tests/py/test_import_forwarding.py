@@ -166,6 +166,13 @@ def test_only_the_last_if_that_holds_has_the_say(bench):
     assert trial.statuses[:4] == [200, 404, 200, 404]
 
 
+def test_a_servers_refusal_has_the_servers_headers(bench):
+    refusal = "add_header X-A 1 always; if ($request_method != POST) { return 405; }"
+    trial = bench.run(bench.write(f"{refusal} location / {{ add_header X-B 1 always; {PASS} }}"), ["/"])
+    trial.assert_alike()
+    assert trial.ours[0]["headers"] == {"x-a": "1"}
+
+
 def test_a_text_has_the_type_that_nginx_gave_it(bench):
     paths = ["/a", "/a.html", "/a.json"]
     texts = "".join(f"location = {path} {{ return 200 ok; }}" for path in paths)

@@ -42,10 +42,11 @@ def test_a_guarded_prefix_whose_place_cannot_be_settled_is_closed(bench, root):
     assert trial.statuses == [403]
 
 
-def test_a_variable_in_a_regex_does_not_let_a_prefix_overtake_it(bench):
-    file = bench.write(f"location ~ ^${{HIDDEN}} {{ deny all; }} location ^~ / {{ {PASS} }} location /a/ {{ {PASS} }}")
-    trial = bench.run(file, ["/a/b", "/a/c"], {"HIDDEN": "/x|^/a/b"})
-    assert trial.statuses[0] == trial.theirs[0]["status"] == 403
+def test_a_regex_with_a_variable_keeps_its_place_behind_a_prefix(bench):
+    file = bench.write(f"location ~ ^${{OPEN}} {{ {PASS} }} location ^~ /a/ {{ deny all; }}")
+    trial = bench.run(file, ["/a/x", "/ab"], {"OPEN": "/a"})
+    trial.assert_alike()
+    assert trial.statuses == [403, 200]
 
 
 def test_a_variable_in_place_of_directives_does_not_swallow_the_next_one(bench):

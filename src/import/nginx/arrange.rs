@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::action::Action;
 use super::condition::When;
-use super::order::Matcher;
+use super::entry::Matcher;
 use super::pattern;
 use super::syntax::Directive;
 use crate::import::yaml::{Fields, field, text};

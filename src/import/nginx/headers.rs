@@ -1,7 +1,7 @@
 //! What a route does to the headers of requests and responses.
 
+use super::entry::{self, Matcher};
 use super::notes::Notes;
-use super::order::{self, Matcher};
 use super::scope::Scope;
 use super::state::State;
 use super::syntax::{Directive, lists};
@@ -133,7 +133,7 @@ pub fn of_text(state: &State<'_>, at: &Directive, status: u16, notes: &Notes) ->
 
 /// nginx goes by the extension in the request's path, and then by `default_type`.
 fn content_type<'a>(scope: &Scope<'a>, at: &Directive, notes: &Notes) -> &'a str {
-    let location = scope.blocks().find(|block| block.name == "location").and_then(order::matcher);
+    let location = entry::location(scope);
     let extension = match &location {
         Some(Matcher::Exact(path) | Matcher::Prefix(path)) => path.rsplit_once('.').map_or("", |(_, it)| it),
         _ => "",

@@ -4,9 +4,11 @@ mod access;
 mod action;
 mod arrange;
 mod audit;
+mod builder;
 mod clients;
 mod condition;
 mod defaults;
+mod entry;
 mod environment;
 mod escapes;
 mod forward;
@@ -16,6 +18,7 @@ mod https;
 mod include;
 mod listen;
 mod logins;
+mod marks;
 mod members;
 mod options;
 mod order;
@@ -31,11 +34,12 @@ mod state;
 mod syntax;
 mod tuning;
 mod upstreams;
+mod url;
 mod words;
 
 use std::path::Path;
 
-use self::action::Builder;
+use self::builder::Builder;
 use self::condition::Facts;
 use self::listen::Front;
 use self::logins::Logins;
@@ -127,7 +131,7 @@ fn routing(front: &Front<'_>, mut logins: Logins, notes: &Notes) -> Fields {
 /// nginx's variables at the start of a request to this server.
 fn variables(server: &Scope<'_>, front: &Front<'_>) -> Variables {
     let server_name = server.block.all("server_name").next().map_or("", |names| names.arg(0));
-    let mut variables = Variables::new(&environment::in_lower_case(server_name.trim_start_matches('.')));
+    let mut variables = Variables::new(&marks::in_lower_case(server_name.trim_start_matches('.')));
     let peer = if front.clients.proxy_protocol { "proxy_protocol_addr" } else { "realip_remote_addr" };
     variables.set(peer, Some("{peer_ip}".to_owned()));
     variables.set("https", front.scheme.map(|scheme| if scheme == "https" { "on" } else { "" }.to_owned()));

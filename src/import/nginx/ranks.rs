@@ -2,20 +2,20 @@
 //!
 //! Their prefixes become `path_prefix` routes, which the loader sorts by length behind all regexes.
 
+use super::entry::{self, Entry, Matcher};
 use super::notes::Notes;
-use super::order::{self, Entry, Matcher};
 use super::pattern;
 use super::syntax::{Directive, lists};
 use crate::import::yaml::OPEN;
 
-/// Gives the entries their ranks, if the server needs that. `early` and `late` are as in [`order`].
+/// Gives the entries their ranks, if the server needs that. `late` holds the prefixes that any regex beats.
 pub fn assign<'a>(server: &Directive, early: &mut Vec<Entry<'a>>, late: &mut [Entry<'a>], notes: &Notes) {
     let open: Vec<_> = early.iter().chain(&*late).filter(|entry| has_variable(entry)).cloned().collect();
     if open.is_empty() {
         return;
     }
     let locations: Vec<_> = server.descendants().into_iter().filter(|it| it.name == "location").collect();
-    let has_regexes = locations.iter().any(|it| matches!(order::matcher(it), Some(Matcher::Regex(_))));
+    let has_regexes = locations.iter().any(|it| matches!(entry::matcher(it), Some(Matcher::Regex(_))));
     let has_nesting = locations.iter().any(|it| it.all("location").next().is_some());
     late.iter_mut().for_each(rank);
     if !has_regexes {

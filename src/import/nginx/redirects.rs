@@ -1,11 +1,11 @@
 //! `proxy_redirect`: the prefixes that are replaced in a backend's `Location`.
 
-use super::forward::{self, Reading};
+use super::entry::{self, Matcher};
 use super::notes::Notes;
-use super::order::Matcher;
 use super::scope::Scope;
 use super::state::State;
 use super::syntax::Directive;
+use super::url::{self, Reading};
 use crate::import::yaml::{OPEN, Yaml, field, text};
 
 /// The items of `rewrite_response.location`. `reading` is that of `pass`, which serves the request.
@@ -14,13 +14,13 @@ pub fn rules(state: &State<'_>, pass: &Directive, reading: &Reading, notes: &Not
     let mut rules = None;
     // nginx works inwards, and a block inherits even the default rule of an outer `proxy_pass`.
     for scope in state.scope.inwards() {
-        let fixed_pass = scope.block.all("proxy_pass").find(|it| !forward::is_computed(it));
+        let fixed_pass = scope.block.all("proxy_pass").find(|it| !url::is_computed(it));
         let default = || {
             let own = fixed_pass?;
             if std::ptr::eq(own, pass) {
                 return Some(default_rule(&scope, own, &reading.origin, &reading.uri, notes));
             }
-            let (origin, uri) = forward::split(own.arg(0), false);
+            let (origin, uri) = url::split(own.arg(0), false);
             Some(default_rule(&scope, own, origin, uri, notes))
         };
         let given: Vec<_> = scope.block.all("proxy_redirect").collect();
@@ -38,7 +38,7 @@ pub fn rules(state: &State<'_>, pass: &Directive, reading: &Reading, notes: &Not
 }
 
 fn default_rule(scope: &Scope<'_>, pass: &Directive, origin: &str, uri: &str, notes: &Notes) -> Yaml {
-    match forward::location(scope) {
+    match entry::location(scope) {
         Some(Matcher::Prefix(path) | Matcher::Exact(path)) if !uri.is_empty() => {
             rule(pass, format!("{origin}{uri}"), path, notes)
         }

@@ -1,6 +1,6 @@
 //! One `rewrite`: whether it takes a request, and what it makes of the target.
 
-use super::order::Matcher;
+use super::entry::Matcher;
 use super::state::State;
 use super::syntax::Directive;
 use super::words::Variables;

@@ -2,13 +2,15 @@
 
 use std::collections::HashSet;
 
-use super::action::{self, Action, Builder, Switch};
+use super::action::{self, Action, Switch};
 use super::arrange::{Group, arrange};
+use super::builder::Builder;
 use super::condition::{Facts, When};
+use super::entry::{Entry, Matcher};
 use super::escapes;
 use super::logins;
 use super::notes::Notes;
-use super::order::{self, Entry, Matcher};
+use super::order;
 use super::pattern::{self, Overlap};
 use super::rewrite;
 use super::scope::Scope;

@@ -1,8 +1,9 @@
 //! Runs `set`, `if`, `return` and `rewrite` once for each kind of request that they tell apart.
 
 use super::condition::{self, Facts, Test, When};
+use super::entry::{Entry, Matcher};
 use super::notes::Notes;
-use super::order::{self, Entry, Matcher};
+use super::order;
 use super::rewrite::{self, Rewritten};
 use super::state::State;
 use super::syntax::Directive;
@@ -203,11 +204,14 @@ fn spared_methods(limit_except: &Directive) -> When {
 
 /// Whether `methods` says all that the block does. 444 hangs up, which berthgate never does in place of an answer.
 fn refuses_method(test: &Directive, state: &State<'_>) -> bool {
+    let is_bare_refusal =
+        matches!(test.children(), [only] if only.name == "return" && (only.args == ["405"] || only.args == ["444"]));
     // berthgate tests a client's address before its method, and nginx after it.
-    let has_address_rules = |block: &Directive| {
-        block.children().iter().any(|it| it.name == "allow" || (it.name == "deny" && it.arg(0) != "all"))
-    };
-    let mut concerned = state.scope.blocks().chain(state.scope.block.descendants());
-    matches!(test.children(), [only] if only.name == "return" && (only.args == ["405"] || only.args == ["444"]))
-        && !concerned.any(has_address_rules)
+    let is_address_rule = |it: &Directive| it.name == "allow" || (it.name == "deny" && it.arg(0) != "all");
+    let inside = state.scope.block.descendants();
+    let has_address_rules =
+        state.scope.blocks().flat_map(Directive::children).chain(inside.iter().copied()).any(is_address_rule);
+    // The 405 would get the headers of the block that serves the other methods.
+    let has_other_headers = inside.iter().any(|block| block.all("add_header").next().is_some());
+    is_bare_refusal && !has_address_rules && !has_other_headers
 }

@@ -1,12 +1,12 @@
 //! Upstreams, from `upstream` blocks and the addresses in `proxy_pass`.
 
-use super::forward;
 use super::members::{members, with_port};
 use super::notes::Notes;
 use super::resolvers::Resolvers;
 use super::scope::Scope;
 use super::state::State;
 use super::syntax::{Directive, lists};
+use super::url::is_computed;
 use crate::config::Server;
 use crate::import::yaml::{self, Fields, OPEN, Yaml, bare, field, list, section, text};
 
@@ -60,7 +60,7 @@ impl Upstreams {
     pub fn add(&mut self, url: &str, pass: &Directive, state: &State<'_>, notes: &Notes) -> Result<String, String> {
         let origin = Origin::new(url, &state.scope);
         let name = self.insert(label(origin.authority), Yaml::Map(describe(url, &origin, pass, state, notes)?))?;
-        if origin.has_names() && origin.block.is_none() && forward::is_computed(pass) {
+        if origin.has_names() && origin.block.is_none() && is_computed(pass) {
             self.resolvers.ask_for(origin.authority, pass, &state.scope, notes);
         } else if origin.has_names() {
             notes.differs(pass, "a backend's name is resolved again when its TTL ends, not only at the start");
@@ -117,8 +117,7 @@ fn describe(
     };
     let host = host_header(state, is_grpc, notes).unwrap_or_else(|| own_host.to_owned());
     // A `url` says it all in one line, and is the only source that a variable can give a scheme.
-    let is_url =
-        block.is_none() && !is_grpc && (url.contains(OPEN) || (host == own_host && !forward::is_computed(pass)));
+    let is_url = block.is_none() && !is_grpc && (url.contains(OPEN) || (host == own_host && !is_computed(pass)));
     let mut fields = match (block, authority.parse::<Server>()) {
         (Some(block), _) => members(block, notes)?,
         _ if is_url => vec![field("url", text(url))],

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
 
-use super::environment;
+use super::marks;
 use crate::config::{nginx_bytes, nginx_millis};
 
 /// `set` can double a value on each line.
@@ -95,10 +95,10 @@ impl Variables {
 
 /// `10m` as `10MiB`.
 pub fn size(word: &str) -> Option<String> {
-    match environment::around_last(word) {
-        Some(("", variable, "")) => return Some(environment::modified(variable, "nginx_size")),
+    match marks::around_last(word) {
+        Some(("", variable, "")) => return Some(marks::modified(variable, "nginx_size")),
         Some(("", variable, unit @ ("k" | "K" | "m" | "M" | "g" | "G"))) => {
-            return Some(environment::modified(variable, &format!("nginx_size:{unit}")));
+            return Some(marks::modified(variable, &format!("nginx_size:{unit}")));
         }
         _ => {}
     }
@@ -110,8 +110,8 @@ pub fn size(word: &str) -> Option<String> {
 
 /// `90`, `1m30s` and the like as `90s`.
 pub fn time(word: &str) -> Option<String> {
-    match environment::around_last(word) {
-        Some(("", variable, "")) => return Some(environment::modified(variable, "nginx_time")),
+    match marks::around_last(word) {
+        Some(("", variable, "")) => return Some(marks::modified(variable, "nginx_time")),
         Some(("", _, "ms" | "s" | "m" | "h" | "d")) => return Some(word.to_owned()),
         _ => {}
     }
