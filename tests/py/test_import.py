@@ -221,6 +221,7 @@ def test_a_server_on_a_private_port_does_not_become_public(convert):
         ("location / { proxy_pass http://$host; }", "proxy_pass", 3),
         ("location / { proxy_pass http://unix:/run/app.sock; }", "proxy_pass", 3),
         (f"location / {{ try_files $uri @app; }} location @app {{ {PASS} }}", "try_files", 3),
+        (f"location / {{ add_header A 1 always; try_files /dev/null @a; }} location @a {{ {PASS} }}", "try_files", 3),
         ("include extra/*.conf;", "include", 3),
     ],
 )

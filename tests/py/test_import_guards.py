@@ -115,6 +115,14 @@ def test_the_default_server_does_not_take_what_a_lost_server_refused(bench):
     assert trial.statuses == [403, 200]
 
 
+def test_a_nested_location_that_nginx_never_finds_opens_nothing(bench):
+    nested = f"location = /admin/x {{ {PASS} }} location /admin/y/ {{ {PASS} }}"
+    file = bench.write(f"location /admin/ {{ deny all; }} location /adm {{ {nested} {PASS} }}")
+    trial = bench.run(file, ["/admin/x", "/admin/y", "/admin/y/", "/admx"])
+    trial.assert_alike()
+    assert trial.statuses == [403, 403, 403, 200]
+
+
 def test_a_zone_that_several_routes_share_is_reported(bench):
     imported = bench.convert(bench.write(f"limit_req zone=z; location /a/ {{ {PASS} }} {REST}", ZONE))
     assert imported.returncode == 3

@@ -152,7 +152,13 @@ impl Builder<'_> {
             self.notes.changes(files, &format!("berthgate serves no files, so all goes to {name}"));
         } else if limit(scope) != limit(&named) {
             self.notes.changes(files, &format!("a chunked body now has this location's limit, not that of {name}"));
+        } else if headers_of_errors(scope) != headers_of_errors(&named) {
+            self.notes.changes(files, &format!("what this location refuses now gets the `add_header` of {name}"));
         }
         Some(named)
     }
+}
+
+fn headers_of_errors<'a>(scope: &Scope<'a>) -> Vec<&'a [String]> {
+    scope.nearest(&["add_header"]).into_iter().filter(|it| it.has("always")).map(|it| &it.args[..]).collect()
 }

@@ -69,6 +69,16 @@ fn level<'a>(scope: &Scope<'a>, base: &str, outer: &[Entry<'a>], notes: &Notes) 
         let own = if beats_regexes(entry) { &[] } else { &regexes[..] };
         let rivals: Vec<_> = own.iter().chain(outer).cloned().collect();
         let mut inner = level(&entry.scope, prefix, &rivals, notes);
+        // nginx looks only inside the longest prefix, so it never finds what lies under a longer one.
+        let is_reachable = |nested: &Entry<'_>| match &nested.matcher {
+            Matcher::Exact(path) | Matcher::Prefix(path) => {
+                !prefixes.iter().any(|(other, _)| other.len() > prefix.len() && path.starts_with(other))
+            }
+            Matcher::Regex(_) => true,
+        };
+        for nested in [&mut inner.exact, &mut inner.early, &mut inner.late] {
+            nested.retain(is_reachable);
+        }
         inner.late.push(entry.clone());
         found.exact.extend(inner.exact);
         found.early.extend(inner.early);
