@@ -51,6 +51,9 @@ fn all_faults(text: &str, overrides: &Overrides, environment: Environment<'_>) -
     let mut faults: Vec<_> = findings.into_iter().map(|(line, message)| Fault::new(message).on_line(line)).collect();
     let (root, syntax_faults) = yaml::parse_all(&as_seen, environment);
     faults.extend(syntax_faults);
+    // Settling moves routes, so a fault's position counts in the settled file.
+    let mut settled = root.clone();
+    let root = if super::settle::file(&mut settled).is_ok() { settled } else { root };
     faults.extend(recover::faults(root, text.len(), |root| checked(root, overrides).map(drop)));
     faults
 }

@@ -196,6 +196,12 @@ mod tests {
     }
 
     #[test]
+    fn a_route_that_has_moved_keeps_its_line() {
+        let fault = paths(&["path_prefix: /a, max_body: much", "path: /b"], "").unwrap_err();
+        assert_eq!(fault.line, Some(2));
+    }
+
+    #[test]
     fn a_fault_names_its_key_and_line() {
         for (route, key) in [
             ("path_prefix: a", "path_prefix"),
