@@ -4,14 +4,15 @@ PYTEST := BERTHGATE_BIN="$(TARGET)/debug/berthgate" PYTHONDONTWRITEBYTECODE=1 py
 
 # Debian puts nginx, haproxy and dnsmasq in /usr/sbin, which only root has on PATH.
 export PATH := $(PATH):/usr/sbin:$(or $(CARGO_HOME),$(HOME)/.cargo)/bin
-test test-py lint: export PATH := $(VENV)/bin:$(PATH)
+test test-py differential lint: export PATH := $(VENV)/bin:$(PATH)
 
-.PHONY: help demo test test-py lint bench bench-docs fuzz
+.PHONY: help demo test test-py differential lint bench bench-docs fuzz
 
 help:
 	@echo 'make demo      serve sample services through berthgate, with no AWS account'
 	@echo 'make test      run the linters and every test'
 	@echo 'make test-py   run only the tests in tests/py; ARGS go to pytest'
+	@echo 'make differential  compare imports with nginx on 2,000 generated configurations; ARGS are FIRST_SEED COUNT'
 	@echo 'make lint      run only the linters'
 	@echo 'make bench     compare with nginx and HAProxy; ARGS=--help lists the options'
 	@echo 'make bench-docs  write the tables of docs/performance.md from docs/performance.json'
@@ -30,6 +31,11 @@ test-py:
 	@.ci/setup test "$(VENV)"
 	cargo build --locked
 	$(PYTEST) tests/py $(ARGS)
+
+differential:
+	@.ci/setup test "$(VENV)"
+	cargo build --locked
+	PYTHONPATH=tests/py python -B -m differential --berthgate "$(TARGET)/debug/berthgate" $(ARGS)
 
 lint:
 	@.ci/setup test "$(VENV)"

@@ -1,0 +1,72 @@
+"""Runs one case through both proxies."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from . import proxies
+from .case import Case
+from .client import Client, Outcome, Request
+from .comparison import Difference, differences, lost_guards
+from .deliberate import Exchange, rule_for
+from .rig import Rig
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A difference that is not deliberate. One without a request is about the import or the start."""
+
+    difference: Difference
+    request: Request | None = None
+
+
+@dataclass
+class Result:
+    imported: proxies.Import
+    findings: list[Finding] = field(default_factory=list)
+    deliberate: Counter[str] = field(default_factory=Counter)
+    """How often each rule excused a difference."""
+    forwarded: int = 0
+    """The requests that reached a backend through both proxies, and were compared in full."""
+    refused: int = 0
+    """The requests that both proxies refused."""
+
+
+def run(rig: Rig, case: Case, requests: Sequence[Request]) -> Result:
+    """Raises `StartError` if nginx refuses the configuration, which is then no case at all."""
+    result = Result(proxies.run_import(rig, case))
+    try:
+        outcomes = ask_berthgate(rig, case, result.imported, requests)
+    except proxies.StartError as error:
+        with proxies.nginx(rig, case):
+            result.findings.append(Finding(Difference("start", "it starts", str(error))))
+        return result
+    # nginx comes second because a rule may have a further question for it.
+    with proxies.nginx(rig, case), Client(rig.received) as client:
+        for request, outcome in zip(requests, outcomes, strict=True):
+            judge(Exchange(case, request, client.send(request), outcome, client.send), result)
+    return result
+
+
+def ask_berthgate(rig: Rig, case: Case, imported: proxies.Import, requests: Sequence[Request]) -> list[Outcome]:
+    if imported.status not in (0, 3):
+        raise proxies.StartError(f"the import exited with {imported.status}")
+    with proxies.berthgate(rig, case, imported.yaml), Client(rig.received) as client:
+        return [client.send(request) for request in requests]
+
+
+def judge(exchange: Exchange, result: Result) -> None:
+    nginx = exchange.nginx
+    berthgate = exchange.berthgate
+    if nginx.status >= 400 and berthgate.status >= 400 and not nginx.forwarded and not berthgate.forwarded:
+        result.refused += 1
+    if result.imported.status == 3:
+        result.findings += [Finding(difference, exchange.request) for difference in lost_guards(nginx, berthgate)]
+        return
+    if nginx.forwarded and berthgate.forwarded:
+        result.forwarded += 1
+    for difference in differences(nginx, berthgate):
+        if rule := rule_for(exchange, difference):
+            result.deliberate[rule] += 1
+        else:
+            result.findings.append(Finding(difference, exchange.request))
