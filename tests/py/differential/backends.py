@@ -50,7 +50,7 @@ class Received:
 
 
 class Backend(socketserver.ThreadingTCPServer):
-    """Adds each whole request to `received` before it answers. The members of one pool share a name."""
+    """Adds each whole request to `received` before it answers."""
 
     daemon_threads = True
     request_queue_size = 64
@@ -60,7 +60,7 @@ class Backend(socketserver.ThreadingTCPServer):
         self.name = name
         self.received = received
         self.tls = tls
-        self.port = self.server_address[1]
+        self.public_port = self.server_address[1]
 
 
 class Connection(socketserver.BaseRequestHandler):
@@ -86,7 +86,8 @@ class Connection(socketserver.BaseRequestHandler):
         fields = dict(request.headers)
         reply = fields.get("reply", "plain")
         status, extra = REPLIES[reply]
-        headers = [(name, value.format(host=fields.get("host"), port=self.server.port)) for name, value in extra]
+        port = self.server.public_port
+        headers = [(name, value.format(host=fields.get("host"), port=port)) for name, value in extra]
         body = b""
         if status not in (204, 304):
             body = b"some text\n" * (300 if reply == "long" else 1)

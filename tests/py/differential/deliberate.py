@@ -4,13 +4,17 @@ Each rule is named after a row of "Deliberate differences" in docs/nginx.md, and
 """
 
 import dataclasses
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from urllib.parse import urlsplit
 
-from .case import Case
+from .case import Case, render, walk
 from .client import NO_RESPONSE, Outcome, Request
-from .comparison import Difference
-from .spelling import decoded, has_dot_segment, lenient_readings
+from .comparison import Difference, aspects
+from .spelling import decoded, has_dot_segment, is_more_escaped, lenient_readings
+
+LOCATION = "response header location"
 
 
 @dataclass(frozen=True)
@@ -29,18 +33,25 @@ def rule_for(exchange: Exchange, difference: Difference) -> str | None:
     return None
 
 
-def server_header(exchange: Exchange, difference: Difference) -> bool:
-    return difference.aspect == "response header server" and difference.berthgate in (None, "backend")
+def server_header(_: Exchange, difference: Difference) -> bool:
+    is_nginx_name = (difference.nginx or "").startswith("nginx")
+    return difference.aspect == "response header server" and is_nginx_name and difference.berthgate is None
 
 
-def own_pages(exchange: Exchange, difference: Difference) -> bool:
-    is_nginx_page = b"<center>nginx" in exchange.nginx.body or exchange.request.method == "HEAD"
-    if exchange.nginx.forwarded or exchange.nginx.status < 300:
+def error_pages(exchange: Exchange, difference: Difference) -> bool:
+    nginx = exchange.nginx
+    if nginx.forwarded or nginx.status < 300:
         return False
     if difference.aspect in ("response body", "response header content-type"):
-        return is_nginx_page
-    added = ("response header proxy-status", "response header x-request-id", "response header allow")
-    return difference.aspect in added and difference.nginx is None
+        if exchange.request.method == "HEAD":
+            return ("content-type", "text/html") in nginx.headers
+        return b"<center>nginx" in nginx.body
+    own_headers = ("proxy-status", "x-request-id", "allow", "cache-control")
+    if nginx.status < 400 or difference.aspect.removeprefix("response header ") not in own_headers:
+        return False
+    configured = (difference.nginx or "").splitlines()
+    lines = (difference.berthgate or "").splitlines()
+    return configured in (lines[1:], lines[:-1])
 
 
 def dot_segments(exchange: Exchange, difference: Difference) -> bool:
@@ -48,24 +59,34 @@ def dot_segments(exchange: Exchange, difference: Difference) -> bool:
     if not has_dot_segment(target):
         return False
     if difference.aspect == "answer":
-        is_hidden = "%2F.." in target
-        return is_hidden and difference.berthgate == "400 from the proxy"
+        # The dots are beside an escaped or doubled slash, or could lead out of a prefix that is put before the target.
+        is_prefixed = any(sent.target.endswith(target) and sent.target != target for sent in exchange.nginx.forwarded)
+        is_unclear = ".." in target and ("%2f" in target.lower() or "//" in target)
+        return (is_unclear or is_prefixed) and difference.berthgate == "400 from the proxy"
     if difference.aspect == "target" and difference.nginx == target and difference.berthgate:
-        same_query = difference.berthgate.partition("?")[1:] == target.partition("?")[1:]
-        return same_query and decoded(difference.berthgate) == decoded(target)
+        is_same_query = difference.berthgate.partition("?")[1:] == target.partition("?")[1:]
+        return is_same_query and decoded(difference.berthgate) == decoded(target)
     return False
 
 
 def other_spellings(exchange: Exchange, difference: Difference) -> bool:
     """nginx must give the same refusal to the spelling that the guard names."""
     berthgate = exchange.berthgate
-    if difference.aspect != "answer" or berthgate.forwarded or berthgate.status < 400:
+    if berthgate.forwarded or berthgate.status < 400:
         return False
-    for target in lenient_readings(exchange.case, exchange.request.target):
-        outcome = exchange.ask_nginx(dataclasses.replace(exchange.request, target=target))
-        if not outcome.forwarded and (outcome.status or 403) == berthgate.status:
+    for reading in lenient_readings(exchange.case, exchange.request):
+        outcome = exchange.ask_nginx(reading)
+        # Where two guards give one status, the headers and the body may be those of either.
+        is_other_guard = difference.aspect == "answer" or aspects(outcome).get(difference.aspect) != difference.nginx
+        if is_same_refusal(outcome, berthgate) and is_other_guard:
             return True
     return False
+
+
+def is_same_refusal(nginx: Outcome, berthgate: Outcome) -> bool:
+    """berthgate answers 403 where nginx hangs up."""
+    status = 403 if nginx.status == NO_RESPONSE else nginx.status
+    return not nginx.forwarded and not berthgate.forwarded and status == berthgate.status
 
 
 def hang_up(exchange: Exchange, difference: Difference) -> bool:
@@ -74,20 +95,133 @@ def hang_up(exchange: Exchange, difference: Difference) -> bool:
 
 
 def relative_redirect(exchange: Exchange, difference: Difference) -> bool:
-    if difference.aspect != "response header location" or not (difference.berthgate or "").startswith("/"):
-        return False
+    if difference.aspect == "response header refresh":
+        return (difference.nginx or "").replace("url=//", "url=/") == difference.berthgate
+    return difference.aspect == LOCATION and without_own_origin(exchange, difference.nginx) == difference.berthgate
+
+
+def without_own_origin(exchange: Exchange, url: str | None) -> str:
+    """Takes off what nginx puts before a redirect to a path. A second slash would then name another host."""
     request = exchange.request
     scheme = "https" if request.listener.tls else "http"
     host = request.host.lower().partition(":")[0].removesuffix(".")
-    origins = (f"{scheme}://{host}", f"{scheme}://{host}:{request.listener.port}")
-    return difference.nginx in [f"{origin}{difference.berthgate}" for origin in origins]
+    return re.sub(rf"^{scheme}://{re.escape(host)}(:{request.listener.port})?/+", "/", url or "")
+
+
+def escapes(exchange: Exchange, difference: Difference) -> bool:
+    """A value that is made from the path. One that holds the target as it was sent must stay as it is."""
+    if difference.nginx is None or difference.berthgate is None or exchange.request.target in difference.nginx:
+        return False
+    if difference.aspect == LOCATION:
+        return any(
+            is_more_escaped(difference.berthgate, url, ".")
+            for url in (difference.nginx, without_own_origin(exchange, difference.nginx))
+        )
+    if difference.aspect == "target" and "?" in difference.nginx and exchange.case.find("rewrite"):
+        path, _, query = difference.berthgate.partition("?")
+        nginx_path, _, nginx_query = difference.nginx.partition("?")
+        if path == nginx_path and is_more_escaped(query, nginx_query, r"[ %?&+;=\x80-\xff]"):
+            # The client's own query must follow unchanged.
+            sent = exchange.request.target.partition("?")[2]
+            return query.endswith(sent) == nginx_query.endswith(sent)
+    if difference.aspect in ("target", "response header refresh") or difference.aspect.startswith("request header"):
+        # A space at the end of nginx's value is lost on the wire.
+        values = (difference.nginx, f"{difference.nginx} ")
+        return any(is_more_escaped(difference.berthgate, value, r"[ %?\x80-\xff]") for value in values)
+    return False
+
+
+def empty_query(exchange: Exchange, difference: Difference) -> bool:
+    if difference.aspect != "target" or not exchange.request.target.endswith("?"):
+        return False
+    rest = dataclasses.replace(difference, berthgate=(difference.berthgate or "").removesuffix("?"))
+    return rest.berthgate == rest.nginx or escapes(exchange, rest)
+
+
+def logins(exchange: Exchange, difference: Difference) -> bool:
+    if difference.aspect == "response header www-authenticate":
+        return all((value or "").startswith("Basic realm=") for value in (difference.nginx, difference.berthgate))
+    has_login = bool(exchange.case.find("auth_basic")) and "Authorization" in dict(exchange.request.headers)
+    return has_login and difference.aspect.startswith("request header x-amzn-oidc-") and difference.berthgate is None
+
+
+def websockets(_: Exchange, difference: Difference) -> bool:
+    return difference == Difference("request header upgrade", None, "websocket")
+
+
+def body_size(exchange: Exchange, difference: Difference) -> bool:
+    """nginx refuses a long body before anything else. berthgate must refuse it too, as nginx does a short one."""
+    if exchange.nginx.status != 413 or exchange.berthgate.status < 400:
+        return False
+    if difference.aspect == "answer":
+        short = dataclasses.replace(exchange.request, body_size=1)
+        return is_same_refusal(exchange.ask_nginx(short), exchange.berthgate)
+    has_own_headers = any(step.name == "add_header" for test in exchange.case.find("if") for step in test.block or [])
+    return has_own_headers and is_added_header(exchange.case, difference)
+
+
+def is_added_header(case: Case, difference: Difference) -> bool:
+    return difference.aspect in [f"response header {header.args[0].lower()}" for header in case.find("add_header")]
+
+
+def https_redirect(exchange: Exchange, difference: Difference) -> bool:
+    request = exchange.request
+    url = urlsplit(dict(exchange.berthgate.headers).get("location", ""))
+    is_same_place = url.scheme == "https" and decoded(url.path) == decoded(request.target)
+    if not is_same_place or exchange.nginx.status not in (301, 413) or not is_redirecting_port(exchange):
+        return False
+    if difference.aspect == "answer":
+        return request.method not in ("GET", "HEAD") and exchange.berthgate.status == 308
+    if difference.aspect == LOCATION:
+        expected = urlsplit(difference.nginx or "")
+        return (expected.hostname or "").removesuffix(".") == url.netloc and expected.query == url.query
+    return is_added_header(exchange.case, difference) and difference.berthgate is None
+
+
+def is_redirecting_port(exchange: Exchange) -> bool:
+    """Whether the request came to a plain port beside a TLS one, and no server of that port forwards anything."""
+    case = exchange.case
+    listener = exchange.request.listener
+    servers = [server for server in case.find("server") if f":{listener.port}" in case.filled(render([server]))]
+    forwards = any(directive.name == "proxy_pass" for directive in walk(servers))
+    return not listener.tls and not forwards and any(other.tls for other in case.listeners)
+
+
+def type_of_return(exchange: Exchange, difference: Difference) -> bool:
+    """These three extensions are built into nginx."""
+    types = {"html": "text/html", "gif": "image/gif", "jpg": "image/jpeg"}
+    extension = decoded(exchange.request.target).rpartition(".")[2].lower()
+    is_by_extension = not exchange.nginx.forwarded and extension in types and difference.nginx == types[extension]
+    return difference.aspect == "response header content-type" and is_by_extension
+
+
+def compression(exchange: Exchange, difference: Difference) -> bool:
+    """The bodies are still compared, once they are decompressed."""
+    if not any(directive.args == ["on"] for directive in exchange.case.find("gzip")):
+        return False
+    if difference.aspect == "response header content-encoding":
+        return ("Accept-Encoding", "gzip") in exchange.request.headers
+    if difference.aspect == "response header vary":
+        names = [
+            set(re.findall(r"[\w-]+", (value or "").lower())) for value in (difference.nginx, difference.berthgate)
+        ]
+        return names[0] ^ names[1] <= {"accept-encoding"}
+    return False
 
 
 RULES: dict[str, Callable[[Exchange, Difference], bool]] = {
     "`Server`": server_header,
-    "Error pages": own_pages,
+    "Error pages": error_pages,
     "`/a/../b`": dot_segments,
-    "Other spellings": other_spellings,
     "`return 444`": hang_up,
     "A redirect to a path": relative_redirect,
+    "Escapes": escapes,
+    "An empty query": empty_query,
+    "Login realm": logins,
+    "WebSockets": websockets,
+    "`client_max_body_size`": body_size,
+    "The redirect to HTTPS": https_redirect,
+    "The type of a `return`": type_of_return,
+    "`gzip`": compression,
+    "Other spellings": other_spellings,
 }

@@ -14,18 +14,7 @@ SOURCES = ["127.0.0.1", "127.0.0.1", "127.0.0.9", "127.0.1.5", "127.8.0.1"]
 METHODS = ["GET"] * 8 + ["POST"] * 4 + ["HEAD", "HEAD", "PUT", "DELETE", "OPTIONS", "PATCH", "PROPFIND"]
 BODY_SIZES = [0, 10, 10, 10, 1024, 1025, 3000, 5000]
 ENDINGS = ["x", "x/y", "/", "/x", ".html", "a%20b", "a%2Fb", "c++", "a&b=c", "%C3%A9", "a%3Fb", "50%25", "a;v=1", "%41"]
-QUERIES = [
-    "",
-    "a=1",
-    "a=1&b=%20+c",
-    "debug=1",
-    "DEBUG=1",
-    "debug=0&debug=1",
-    "debug=%31",
-    "debug",
-    "id=a%26b",
-    "u=/a?b",
-]
+QUERIES = ["", "a=1&b=%20+c", "debug=1", "DEBUG=1", "debug=0&debug=1", "debug=%31", "debug", "id=a%26b", "u=/a?b"]
 FORWARDED_FOR = ["203.0.113.7", "198.51.100.1, 203.0.113.7", "203.0.113.7, 10.1.2.3", "10.1.2.3, 127.0.1.9", "unknown"]
 COOKIES = ["beta=1", "BETA=1", "a=b; beta=1", "beta=0; beta=1", "beta=10", "session=abc; theme=dark"]
 EXTRA_HEADERS = [

@@ -25,6 +25,7 @@ class Rig:
         self.directory = directory
         self.stack = stack
         self.received: list[Received] = []
+        self.public_ports: dict[str, int] = {}
         self.ports = [self.reserve_port() for _ in range(2)]
         self.admin_port = self.reserve_port()
         self.closed_port = self.reserve_port()
@@ -46,7 +47,10 @@ class Rig:
         return int(holder.getsockname()[1])
 
     def add_backend(self, name: str, tls: ssl.SSLContext | None = None) -> int:
-        return self.serve(Backend(name, self.received, tls))
+        """Backends of one name cannot be told apart, since a proxy may pick any member of a pool."""
+        backend = Backend(name, self.received, tls)
+        backend.public_port = self.public_ports.setdefault(name, backend.public_port)
+        return self.serve(backend)
 
     def serve(self, server: socketserver.TCPServer) -> int:
         self.stack.enter_context(server)

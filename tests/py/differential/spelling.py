@@ -1,9 +1,12 @@
-"""The ways in which one path can be written."""
+"""The ways in which one request can be written."""
 
+import dataclasses
+import itertools
 import re
 from urllib.parse import unquote
 
 from .case import Case
+from .client import Request
 from .requests import escaped
 
 
@@ -25,10 +28,35 @@ def has_dot_segment(target: str) -> bool:
     return any(segment in (".", "..") for segment in unquote(target.partition("?")[0]).split("/"))
 
 
-def lenient_readings(case: Case, target: str) -> list[str]:
-    """Targets that a lenient backend takes for the same, and that fit a location or rewrite which this one misses."""
+def is_more_escaped(text: str, original: str, characters: str) -> bool:
+    """Whether the text is the original with escapes for some of the characters that this regex matches."""
+    pattern = ""
+    for character in original:
+        if re.match(characters, character):
+            pattern += f"(?:{re.escape(character)}|(?i:%{ord(character):02x}))"
+        else:
+            pattern += re.escape(character)
+    return re.fullmatch(pattern, text) is not None
+
+
+def lenient_readings(case: Case, request: Request) -> list[Request]:
+    """The other requests that a lenient backend could take this one for."""
+    path, mark, query = request.target.partition("?")
+    paths = [path, *lenient_paths(case, path)]
+    queries = dict.fromkeys([query, unquote(query), query.rpartition("&")[2]])
+    hyphens = [(name.replace("_", "-"), value) for name, value in request.headers]
+    # Of two cookies with one name, nginx reads the first and some backends the last.
+    last_cookie = [(name, value.rpartition("; ")[2] if name == "Cookie" else value) for name, value in hyphens]
+    readings = [
+        dataclasses.replace(request, target=f"{path}{mark}{query}", headers=headers)
+        for path, query, headers in itertools.product(paths, queries, [request.headers, hyphens[::-1], last_cookie])
+    ]
+    return readings[1:]
+
+
+def lenient_paths(case: Case, target: str) -> list[str]:
+    """Only those that fit a location or rewrite which the path itself misses, so that a wider guard is no excuse."""
     path = decoded(target)
-    query = target[len(target.partition("?")[0]) :]
     bare = re.sub(";[^/]*", "", path)
     readings = {bare, bare.lower(), path.lower()}
     for known in case.paths:
@@ -37,7 +65,7 @@ def lenient_readings(case: Case, target: str) -> list[str]:
             readings.add(start + bare[len(start) :])
     readings |= {reading.removesuffix("/") if reading.endswith("/") else f"{reading}/" for reading in readings}
     own = fitting(case, path)
-    return [escaped(reading) + query for reading in sorted(readings) if reading and fitting(case, reading) - own]
+    return [escaped(reading) for reading in sorted(readings) if reading and fitting(case, reading) - own]
 
 
 def fitting(case: Case, path: str) -> set[str]:

@@ -28,6 +28,10 @@ def generate(rig: Rig, random: Random) -> Case:
     count = min(len(chosen), draft.pick([1, 1, 2, 3]))
     default = draft.pick([None, *range(count)])
     servers = [server(draft, listeners, chosen[at::count], is_default=at == default) for at in range(count)]
+    if listeners[0].tls and len(listeners) == 1 and draft.chance(0.5):
+        plain = Listener(rig.ports[1], proxy_protocol=listeners[0].proxy_protocol)
+        servers.append(https_redirect(draft, plain))
+        listeners.append(plain)
 
     http = settings.shared(draft, 0.5) + guards.access(draft, 0.04) + settings.of_clients(draft, listeners) + servers
     http = upstreams.definitions(draft, http) + settings.definitions(http) + http
@@ -43,10 +47,7 @@ def make_listeners(draft: Draft) -> list[Listener]:
 
 
 def server(draft: Draft, listeners: list[Listener], names: list[str], *, is_default: bool) -> Directive:
-    children = []
-    for listener in listeners:
-        flags = {"ssl": listener.tls, "proxy_protocol": listener.proxy_protocol, "default_server": is_default}
-        children.append(line("listen", f"127.0.0.1:{listener.port}", *(flag for flag in flags if flags[flag])))
+    children = [listen(listener, is_default=is_default) for listener in listeners]
     children.append(line("server_name", *names))
     if draft.chance(0.05):
         return block("server", [], [*children, scripts.answer(draft)])
@@ -54,3 +55,14 @@ def server(draft: Draft, listeners: list[Listener], names: list[str], *, is_defa
         children += settings.real_ip(draft)
     children += settings.shared(draft, 0.6) + guards.access(draft, 0.08) + scripts.of_server(draft)
     return block("server", [], children + locations.of_server(draft))
+
+
+def https_redirect(draft: Draft, listener: Listener) -> Directive:
+    redirect = line("return", "301", "https://$host$request_uri")
+    inside = draft.pick([redirect, block("location", ["/"], [redirect])])
+    return block("server", [], [listen(listener, is_default=False), inside])
+
+
+def listen(listener: Listener, *, is_default: bool) -> Directive:
+    flags = {"ssl": listener.tls, "proxy_protocol": listener.proxy_protocol, "default_server": is_default}
+    return line("listen", f"127.0.0.1:{listener.port}", *(flag for flag in flags if flags[flag]))

@@ -71,7 +71,7 @@ def regex_location(draft: Draft, modifier: str, regex: str, paths: list[str]) ->
         ]
         children = guards.of_location(draft) + draft.pick(handlers)
     else:
-        children = contents(draft, "/", uris=[""])
+        children = contents(draft, "/" if draft.is_hard else None, uris=[""])
     if draft.is_hard and draft.chance(0.2):
         children.append(block("location", ["~", "x"], contents(draft, "/", uris=[""])))
     return block("location", [modifier, regex], children)
@@ -88,12 +88,14 @@ def internal_locations(draft: Draft) -> list[Directive]:
     return [block("location", ["^~", "/hidden/"], hidden), block("location", ["/door/"], door)]
 
 
-def contents(draft: Draft, path: str, uris: list[str]) -> list[Directive]:
+def contents(draft: Draft, path: str | None, uris: list[str]) -> list[Directive]:
+    """`path` is the start of the paths that a `rewrite` may pick from. Without one, it takes them all."""
     children = settings.shared(draft, 0.6) + guards.of_location(draft) + scripts.of_location(draft, path)
     if draft.chance(0.17):
         return [*children, scripts.answer(draft)]
     if draft.chance(0.04):
         return children
-    if draft.chance(0.2 if draft.is_hard else 0.02):
+    if draft.chance(0.15 if draft.is_hard else 0.03):
         return [*children, line("try_files", draft.pick(["/dev/null"], hard=["$uri"]), "@app")]
-    return children + upstreams.proxy_pass(draft, uris)
+    # A `set` after `rewrite … break` would not run.
+    return upstreams.proxy_pass(draft, uris) + children

@@ -65,7 +65,7 @@ def of_server(draft: Draft) -> list[Directive]:
     return steps
 
 
-def of_location(draft: Draft, path: str) -> list[Directive]:
+def of_location(draft: Draft, path: str | None) -> list[Directive]:
     steps = []
     if draft.chance(0.17):
         steps += [condition(draft, test) for test in draft.some(CONDITIONS, 2, HARD_CONDITIONS)]
@@ -73,7 +73,7 @@ def of_location(draft: Draft, path: str) -> list[Directive]:
         steps.append(rewrite(draft, path))
     if draft.is_hard and draft.chance(0.1):
         steps.append(rewrite(draft, path))
-    if draft.chance(0.05):
+    if draft.chance(0.03):
         steps += [
             line("set", "$tier", draft.pick(["basic", "$host", "tier-$arg_id"])),
             block("if", draft.pick(CONDITIONS), [line("set", "$tier", "gold")]),
@@ -86,7 +86,8 @@ def of_location(draft: Draft, path: str) -> list[Directive]:
 
 def condition(draft: Draft, test: list[str]) -> Directive:
     header = line("add_header", "X-Branch", "taken")
-    bodies = [[refusal(draft)], [refusal(draft)], [answer(draft)], [header, line("return", "204")], [header]]
+    preflight = [header, line("add_header", "Content-Type", "text/plain"), line("return", "204")]
+    bodies = [[refusal(draft)], [refusal(draft)], [answer(draft)], [header], preflight]
     return block("if", test, draft.pick(bodies, hard=[[line("break")], [rewrite(draft, "/")]]))
 
 
@@ -94,7 +95,14 @@ def refusal(draft: Draft) -> Directive:
     return line("return", draft.pick(["403", "403", "405", "404", "401"]))
 
 
-def rewrite(draft: Draft, path: str) -> Directive:
+def rewrite(draft: Draft, path: str | None) -> Directive:
+    of_every_path = [
+        ["^", "https://$host$request_uri?", "permanent"],
+        ["^(.*)$", "/v2$1", "break"],
+        ["^", "/fixed", "break"],
+    ]
+    if path is None:
+        return line("rewrite", *draft.pick(of_every_path))
     start = "^" + re.sub(r"[.+]", r"\\\g<0>", path)
     draft.paths.append(path + "item/7")
     usual = [
@@ -106,9 +114,7 @@ def rewrite(draft: Draft, path: str) -> Directive:
         [f"{start}(.*)$", "/moved/$1", "permanent"],
         [f"{start}(.*)$", "https://other.example.org/$1?", "redirect"],
         [f"{start}(.*)$", "/find?q=$1", "redirect"],
-        ["^", "https://$host$request_uri?", "permanent"],
-        ["^(.*)$", "/v2$1", "break"],
-        ["^", "/fixed", "break"],
+        *of_every_path,
     ]
     hard = [[f"{start}(.*)$", "/admin/$1", "last"], [f"{start}(.*)$", "/api/$1"], [f"{start}(.*)$", "/$1?", "break"]]
     return line("rewrite", *draft.pick(usual, hard))

@@ -14,21 +14,21 @@ REQUEST_HEADERS = {
     "X-Forwarded-Port": ["$server_port", "443", "$http_x_forwarded_port"],
     "X-Request-Id": ["$request_id", "$http_x_request_id", "$http_x_amzn_trace_id"],
     "X-Original-URI": ["$request_uri", "$uri", "$uri$is_args$args", "$args", "$scheme://$host$request_uri"],
-    "X-Tenant": ["acme", "", "{acme} and co", "$arg_id", "$cookie_session", "id-$http_x_api_key", "$remote_user"],
-    "X-Peer": ["$realip_remote_addr"],
+    "X-Tenant": ["acme", "", "{acme} and co", "$arg_id", "$cookie_session", "id-$http_x_api_key"],
+    "X-Detail": ["$realip_remote_addr", "$https", "$content_type"],
     "Authorization": ["", "Bearer inside"],
     "Cookie": [""],
     "Accept-Encoding": [""],
     "Connection": ["", "close"],
 }
-HARD_REQUEST_HEADERS = {"X-Method": ["$request_method"], "X-Api-Key": ["$server_protocol"]}
+HARD_REQUEST_HEADERS = {"X-Method": ["$request_method"], "X-User": ["$remote_user"]}
 RESPONSE_HEADERS = [
     ["X-Frame-Options", "DENY"],
     ["Strict-Transport-Security", "max-age=63072000; includeSubDomains"],
     ["Cache-Control", "no-store"],
     ["Vary", "Origin"],
     ["Set-Cookie", "edge=1; Path=/"],
-    ["Access-Control-Allow-Origin", "*"],
+    ["Access-Control-Allow-Methods", "GET, POST"],
     ["Access-Control-Allow-Origin", "$http_origin"],
     ["X-Served-For", "$host $remote_addr"],
     ["X-Request-Id", "$request_id"],
@@ -39,7 +39,6 @@ LIMITS = [
     ["client_max_body_size", "4K"],
     ["client_max_body_size", "2m"],
     ["client_max_body_size", "0"],
-    ["proxy_request_buffering", "off"],
     ["proxy_request_buffering", "on"],
     ["proxy_http_version", "1.1"],
     ["proxy_hide_header", "X-Powered-By"],
@@ -49,8 +48,8 @@ LIMITS = [
     ["proxy_read_timeout", "90"],
     ["default_type", "application/json"],
     ["gzip", "on"],
-    # The rate is never reached, since the two proxies count differently.
-    ["limit_req", "zone=clients", "burst=1000", "nodelay"],
+    ["proxy_pass_header", "Server"],
+    ["proxy_pass_header", "X-Accel-Expires"],
 ]
 # The import leaves these out and still exits with 0, so they must not change any answer.
 TUNING = [
@@ -59,17 +58,13 @@ TUNING = [
     ["tcp_nodelay", "on"],
     ["keepalive_timeout", "65"],
     ["keepalive_requests", "20"],
-    ["send_timeout", "30s"],
-    ["client_body_timeout", "30s"],
     ["client_body_buffer_size", "1k"],
-    ["proxy_send_timeout", "30s"],
     ["proxy_buffering", "off"],
     ["proxy_buffers", "16", "4k"],
     ["proxy_buffer_size", "8k"],
     ["proxy_max_temp_file_size", "0"],
     ["proxy_socket_keepalive", "on"],
     ["proxy_next_upstream", "error", "timeout"],
-    ["proxy_next_upstream_tries", "2"],
     ["proxy_cache_bypass", "$http_upgrade"],
     ["proxy_ssl_server_name", "on"],
     ["proxy_ssl_session_reuse", "off"],
@@ -83,6 +78,14 @@ TUNING = [
     ["log_not_found", "off"],
     ["server_tokens", "off"],
     ["index", "index.html"],
+    ["aio", "off"],
+    ["output_buffers", "2", "32k"],
+    ["proxy_cache_valid", "200", "1m"],
+    ["proxy_cache_key", "$host$request_uri"],
+    ["proxy_intercept_errors", "off"],
+    ["proxy_pass_request_headers", "on"],
+    ["gzip_min_length", "1000"],
+    ["gzip_proxied", "any"],
     ["chunked_transfer_encoding", "on"],
     ["absolute_redirect", "off"],
     ["port_in_redirect", "off"],
@@ -90,9 +93,15 @@ TUNING = [
 HARD_TUNING = [
     ["charset", "utf-8"],
     ["expires", "1h"],
+    ["proxy_request_buffering", "off"],
     ["proxy_next_upstream", "error", "http_503"],
     ["proxy_intercept_errors", "on"],
-    ["proxy_pass_header", "Server"],
+    ["proxy_next_upstream_tries", "2"],
+    ["send_timeout", "30s"],
+    ["client_body_timeout", "30s"],
+    ["proxy_send_timeout", "30s"],
+    # The rate is never reached, since the two proxies count differently.
+    ["limit_req", "zone=clients", "burst=1000", "nodelay"],
 ]
 
 
@@ -107,6 +116,8 @@ def shared(draft: Draft, share: float) -> list[Directive]:
     chosen = []
     if draft.chance(share * 0.6):
         chosen += draft.some(LIMITS, 3)
+    if draft.chance(share * 0.15):
+        chosen += [["proxy_request_buffering", "off"], ["proxy_http_version", "1.1"]]
     if draft.chance(share * 0.5):
         chosen += draft.some(TUNING, 3, HARD_TUNING)
     # nginx refuses most directives the second time.
@@ -138,7 +149,7 @@ def of_clients(draft: Draft, listeners: Sequence[Listener]) -> list[Directive]:
             found.append(line("real_ip_header", "proxy_protocol"))
     elif draft.chance(0.3):
         found += real_ip(draft)
-    if draft.chance(0.2):
+    if draft.chance(0.12):
         found.append(line("underscores_in_headers", draft.pick(["on", "on", "off"])))
     return found
 

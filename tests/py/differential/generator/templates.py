@@ -10,21 +10,17 @@ from .draft import Draft
 PARTS = {
     "listen": [r"(?<=:)\d+$"],
     "server": [r"^127.*", r"(?<=:)\d+$"],
-    "server_name": [r"^[a-z.]+$"],
-    "proxy_pass": [r"127\.0\.0\.1:\d+", r"127\.0\.0\.1", r"(?<=:)\d+"],
+    "server_name": [r"^[a-z][a-z.]+$"],
+    "proxy_pass": [r"127\.0\.0\.1:\d+", r"127\.0\.0\.1", r"(?<=:)\d+", r"^http://127[^$]+$"],
     "proxy_set_header": [r"^[a-z.]+$"],
+    "location": [r"^/[\w/]*$"],
     "client_max_body_size": [r".+", r"^\d+"],
     "proxy_read_timeout": [r".+"],
     "set_real_ip_from": [r".+"],
-    "allow": [r"^\d.+"],
-    "deny": [r"^\d.+"],
 }
 HARD_PARTS = {
-    "location": [r"^/[\w/]*$"],
-    "proxy_pass": [r"^http://127[^$]+$"],
-    "server_name": [r".+"],
-    "allow": [r".+"],
-    "deny": [r".+"],
+    "allow": [r"^\d.+"],
+    "deny": [r"^\d.+"],
     "return": [r"^\d+$"],
     "auth_basic": [r"^\w+$"],
     "real_ip_header": [r".+"],
@@ -35,11 +31,13 @@ HARD_PARTS = {
 def add_variables(draft: Draft, http: Sequence[Directive]) -> dict[str, str]:
     """Changes the directives in place, and returns the environment that gives the old text back."""
     names: dict[str, str] = {}
+    # Servers that share a port must all spell it alike.
+    shares = {"listen": 1.0}
+    if not draft.is_hard and not has_plain_locations(http):
+        shares["location"] = 0
     for directive in walk(http):
         parts = PARTS.get(directive.name, []) + (HARD_PARTS.get(directive.name, []) if draft.is_hard else [])
-        # Servers that share a port must all spell it alike.
-        share = 1 if directive.name == "listen" else 0.3
-        if not parts or not directive.args or not draft.chance(share):
+        if not parts or not directive.args or not draft.chance(shares.get(directive.name, 0.3)):
             continue
         position = 0 if directive.name in ("listen", "server") else -1
         word = directive.args[position]
@@ -53,3 +51,10 @@ def add_variables(draft: Draft, http: Sequence[Directive]) -> dict[str, str]:
             if directive.name == "proxy_set_header":
                 directive.args[1] = re.sub(r"\$(?=[a-z])", "${DOLLAR}", directive.args[1])
     return environment
+
+
+def has_plain_locations(http: Sequence[Directive]) -> bool:
+    """Beside nested locations or `^~`, a variable in a location may give exit 3."""
+    locations = [directive for directive in walk(http) if directive.name == "location"]
+    is_nested = any(inner.name == "location" for location in locations for inner in location.block or [])
+    return not is_nested and not any("^~" in location.args for location in locations)
