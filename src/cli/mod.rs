@@ -128,7 +128,7 @@ async fn execute(command: Command) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Loads a file without the network, so without its `ssm:` secrets.
+/// Loads a file without the network, so without fetching its secrets.
 fn offline(location: &Location) -> Result<config::Config> {
     let Location::Disk(path) = location else {
         anyhow::bail!("{location}: this command uses no network; copy the file first, with `aws s3 cp`");

@@ -31,8 +31,11 @@ pub fn check(
     // A request that is decided again has been counted already.
     if settled.is_none() {
         rate_limit::check(exchange, own)?;
-        for route in lookalikes {
-            rate_limit::check(exchange, &route.targets[0])?;
+        // One that its own route refuses reaches no backend, so it takes nothing from the allowance of another.
+        if !own.rules.refuses_all() {
+            for route in lookalikes {
+                rate_limit::check(exchange, &route.targets[0])?;
+            }
         }
     }
     exchange.forwarding.max_body = all_rules().filter_map(|rules| rules.max_body).map(|size| size.0).min();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::index::{Index, PathForm};
 use super::regex_list::Compiler;
-use super::regex_spelling::{is_about_capitals, is_about_final_slash, is_only_about_capitals};
+use super::regex_spelling::{is_about_capitals, is_about_final_slash, is_below_directory, is_only_about_capitals};
 use super::route::Route;
 use crate::config::{self, When};
 use crate::http::path;
@@ -151,13 +151,20 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
     fn loosely(&mut self, ignoring: Ignoring, paths: &[&str], strict: Option<&Route>) {
         let lookalikes = self.lookalikes;
         let index = if ignoring == Ignoring::FinalSlash { &lookalikes.decoded } else { &lookalikes.folded };
+        let host = self.host;
         self.doubtful.clear();
-        index.find(self.host, paths, |at| {
+        index.find(host, paths, |at| {
             let route = &lookalikes.routes[at];
+            // `/admin` is not below `/admin/`.
+            let needs_added_slash = || {
+                !paths[0].ends_with('/')
+                    && route.spec().path_regex.as_ref().is_some_and(is_below_directory)
+                    && index.find(host, &paths[..1], |other| other == at).is_none()
+            };
             let is_past = |strict: &Route| {
                 std::ptr::eq(&**route, strict) || route.exactness(self.host) < strict.exactness(self.host)
             };
-            strict.is_some_and(is_past) || (!ignoring.defeats(route) && self.visit(route))
+            strict.is_some_and(is_past) || (!ignoring.defeats(route) && !needs_added_slash() && self.visit(route))
         });
     }
 

@@ -25,6 +25,12 @@ pub fn is_about_final_slash(pattern: &Pattern) -> bool {
     bare == "/$" || [".*/$", ".+/$", "[^/]$"].iter().any(|ending| bare.ends_with(ending))
 }
 
+/// Whether it takes all that is below a directory, as `^/admin/` does.
+pub fn is_below_directory(pattern: &Pattern) -> bool {
+    let bare = pattern.0.as_str().replace(['(', ')', '\\'], "");
+    ["/", "/.*", "/.*$"].iter().any(|ending| bare.ends_with(ending))
+}
+
 /// Whether it asks for any capital letter, as `^/[A-Z]{6}$` does.
 pub fn is_about_capitals(pattern: &Pattern) -> bool {
     let spelt = pattern.0.as_str();

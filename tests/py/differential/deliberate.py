@@ -12,9 +12,10 @@ from urllib.parse import urlsplit
 from .case import Case, render, walk
 from .client import NO_RESPONSE, Outcome, Request
 from .comparison import Difference, aspects
-from .spelling import decoded, has_dot_segment, is_more_escaped, lenient_readings
+from .spelling import decoded, has_dot_segment, is_above_root, is_more_escaped, lenient_readings
 
 LOCATION = "response header location"
+INSTEAD_OF_HANGING_UP = (403, 405)
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def error_pages(exchange: Exchange, difference: Difference) -> bool:
     nginx = exchange.nginx
     if nginx.forwarded or nginx.status < 300:
         return False
+    if nginx.status == 400 and difference.berthgate is None:
+        return is_added_header(exchange.case, difference)
     if difference.aspect in ("response body", "response header content-type"):
         if exchange.request.method == "HEAD":
             return ("content-type", "text/html") in nginx.headers
@@ -58,6 +61,8 @@ def dot_segments(exchange: Exchange, difference: Difference) -> bool:
     target = exchange.request.target
     if not has_dot_segment(target):
         return False
+    if is_above_root(target):
+        return exchange.nginx.status == 400
     if difference.aspect == "answer":
         # The dots are beside an escaped or doubled slash, or could lead out of a prefix that is put before the target.
         is_prefixed = any(sent.target.endswith(target) and sent.target != target for sent in exchange.nginx.forwarded)
@@ -84,14 +89,14 @@ def other_spellings(exchange: Exchange, difference: Difference) -> bool:
 
 
 def is_same_refusal(nginx: Outcome, berthgate: Outcome) -> bool:
-    """berthgate answers 403 where nginx hangs up."""
-    status = 403 if nginx.status == NO_RESPONSE else nginx.status
-    return not nginx.forwarded and not berthgate.forwarded and status == berthgate.status
+    statuses = INSTEAD_OF_HANGING_UP if nginx.status == NO_RESPONSE else (nginx.status,)
+    return not nginx.forwarded and not berthgate.forwarded and berthgate.status in statuses
 
 
 def hang_up(exchange: Exchange, difference: Difference) -> bool:
     has_444 = any(directive.args == ["444"] for directive in exchange.case.find("return"))
-    return has_444 and exchange.nginx.status == NO_RESPONSE and difference.berthgate == "403 from the proxy"
+    is_closed = difference.nginx == f"{NO_RESPONSE} from the proxy"
+    return has_444 and is_closed and is_same_refusal(exchange.nginx, exchange.berthgate)
 
 
 def relative_redirect(exchange: Exchange, difference: Difference) -> bool:
@@ -113,10 +118,8 @@ def escapes(exchange: Exchange, difference: Difference) -> bool:
     if difference.nginx is None or difference.berthgate is None or exchange.request.target in difference.nginx:
         return False
     if difference.aspect == LOCATION:
-        return any(
-            is_more_escaped(difference.berthgate, url, ".")
-            for url in (difference.nginx, without_own_origin(exchange, difference.nginx))
-        )
+        urls = (difference.nginx, without_own_origin(exchange, difference.nginx))
+        return any(is_more_escaped(difference.berthgate, url, ".") for url in urls)
     if difference.aspect == "target" and "?" in difference.nginx and exchange.case.find("rewrite"):
         path, _, query = difference.berthgate.partition("?")
         nginx_path, _, nginx_query = difference.nginx.partition("?")
@@ -125,9 +128,7 @@ def escapes(exchange: Exchange, difference: Difference) -> bool:
             sent = exchange.request.target.partition("?")[2]
             return query.endswith(sent) == nginx_query.endswith(sent)
     if difference.aspect in ("target", "response header refresh") or difference.aspect.startswith("request header"):
-        # A space at the end of nginx's value is lost on the wire.
-        values = (difference.nginx, f"{difference.nginx} ")
-        return any(is_more_escaped(difference.berthgate, value, r"[ %?\x80-\xff]") for value in values)
+        return is_more_escaped(difference.berthgate, difference.nginx, r"[ %?\x80-\xff]")
     return False
 
 
@@ -149,15 +150,49 @@ def websockets(_: Exchange, difference: Difference) -> bool:
     return difference == Difference("request header upgrade", None, "websocket")
 
 
+def unbuffered_body(exchange: Exchange, difference: Difference) -> bool:
+    """nginx must pass on in chunks a body that is too long to have arrived whole, if the limit lets it."""
+    is_framing = difference.aspect in ("request header content-length", "request header transfer-encoding")
+    is_off = any(directive.args == ["off"] for directive in exchange.case.find("proxy_request_buffering"))
+    if not is_framing or not is_off or not is_chunked(exchange.berthgate):
+        return False
+    long = exchange.ask_nginx(dataclasses.replace(exchange.request, body_size=200_000))
+    return long.status == 413 or is_chunked(long)
+
+
+def is_chunked(outcome: Outcome) -> bool:
+    return any(("transfer-encoding", "chunked") in request.headers for request in outcome.forwarded)
+
+
+def unusual_headers(exchange: Exchange, difference: Difference) -> bool:
+    if not any(directive.args == ["on"] for directive in exchange.case.find("underscores_in_headers")):
+        return False
+    name = difference.aspect.removeprefix("request header ")
+    if "." in name:
+        return difference.nginx is None
+    replaced = [header.args[0].lower() for header in exchange.case.find("proxy_set_header")]
+    return "_" in name and name.replace("_", "-") in replaced and difference.berthgate is None
+
+
+def no_handler(exchange: Exchange, difference: Difference) -> bool:
+    if difference != Difference("answer", "405 from the proxy", "404 from the proxy"):
+        return False
+    get = dataclasses.replace(exchange.request, method="GET", body_size=None, chunked=False)
+    tests_method = any("$request_method" in test.args for test in exchange.case.find("if"))
+    return tests_method or is_same_refusal(exchange.ask_nginx(get), exchange.berthgate)
+
+
 def body_size(exchange: Exchange, difference: Difference) -> bool:
     """nginx refuses a long body before anything else. berthgate must refuse it too, as nginx does a short one."""
     if exchange.nginx.status != 413 or exchange.berthgate.status < 400:
         return False
+    short = dataclasses.replace(exchange.request, body_size=1)
     if difference.aspect == "answer":
-        short = dataclasses.replace(exchange.request, body_size=1)
-        return is_same_refusal(exchange.ask_nginx(short), exchange.berthgate)
+        readings = [short, *lenient_readings(exchange.case, short)]
+        return any(is_same_refusal(exchange.ask_nginx(reading), exchange.berthgate) for reading in readings)
     has_own_headers = any(step.name == "add_header" for test in exchange.case.find("if") for step in test.block or [])
-    return has_own_headers and is_added_header(exchange.case, difference)
+    hangs_up = exchange.ask_nginx(short).status == NO_RESPONSE
+    return (has_own_headers or hangs_up) and is_added_header(exchange.case, difference)
 
 
 def is_added_header(case: Case, difference: Difference) -> bool:
@@ -219,6 +254,9 @@ RULES: dict[str, Callable[[Exchange, Difference], bool]] = {
     "An empty query": empty_query,
     "Login realm": logins,
     "WebSockets": websockets,
+    "Connections": unbuffered_body,
+    "Unusual headers": unusual_headers,
+    "No location, or one without a handler": no_handler,
     "`client_max_body_size`": body_size,
     "The redirect to HTTPS": https_redirect,
     "The type of a `return`": type_of_return,

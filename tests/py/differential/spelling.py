@@ -28,6 +28,10 @@ def has_dot_segment(target: str) -> bool:
     return any(segment in (".", "..") for segment in unquote(target.partition("?")[0]).split("/"))
 
 
+def is_above_root(target: str) -> bool:
+    return not decoded(f"/root{target}").startswith("/root/")
+
+
 def is_more_escaped(text: str, original: str, characters: str) -> bool:
     """Whether the text is the original with escapes for some of the characters that this regex matches."""
     pattern = ""
@@ -36,7 +40,8 @@ def is_more_escaped(text: str, original: str, characters: str) -> bool:
             pattern += f"(?:{re.escape(character)}|(?i:%{ord(character):02x}))"
         else:
             pattern += re.escape(character)
-    return re.fullmatch(pattern, text) is not None
+    # A space at the end of the original is lost on the wire.
+    return re.fullmatch(f"{pattern}(?:%20)?", text) is not None
 
 
 def lenient_readings(case: Case, request: Request) -> list[Request]:
@@ -55,17 +60,23 @@ def lenient_readings(case: Case, request: Request) -> list[Request]:
 
 
 def lenient_paths(case: Case, target: str) -> list[str]:
-    """Only those that fit a location or rewrite which the path itself misses, so that a wider guard is no excuse."""
     path = decoded(target)
     bare = re.sub(";[^/]*", "", path)
-    readings = {bare, bare.lower(), path.lower()}
+    trimmed = "/".join(segment.strip(" ").rstrip(".") for segment in bare.split("/"))
+    readings = {bare, bare.lower(), path.lower(), trimmed}
+    if target.startswith("//"):
+        # The first segment is taken for a host.
+        readings.add(decoded("/" + target[2:].partition("/")[2]))
     for known in case.paths:
-        if bare.lower().startswith(known.lower().rstrip("/")):
-            start = known.rstrip("/")
+        start = known.rstrip("/")
+        if bare.lower().startswith(start.lower()):
             readings.add(start + bare[len(start) :])
     readings |= {reading.removesuffix("/") if reading.endswith("/") else f"{reading}/" for reading in readings}
+    # Any path can be read in another case or with another final slash. That counts only if it then fits a further
+    # location, or a guard on `/` would excuse the refusal of everything below it.
     own = fitting(case, path)
-    return [escaped(reading) for reading in sorted(readings) if reading and fitting(case, reading) - own]
+    nearer = {reading for reading in readings if reading and fitting(case, reading) - own}
+    return [escaped(reading) for reading in sorted((nearer | {bare, trimmed}) - {path})]
 
 
 def fitting(case: Case, path: str) -> set[str]:

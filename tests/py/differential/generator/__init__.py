@@ -21,7 +21,7 @@ HARD_NAMES = {"mail.*": "mail.example.org", r"~^app\d+\.example\.org$": "app1.ex
 
 
 def generate(rig: Rig, random: Random) -> Case:
-    draft = Draft(rig, random, is_hard=random.random() < 0.15)
+    draft = Draft(rig, random, is_hard=random.random() < 0.1)
     listeners = make_listeners(draft)
     names = (NAMES | HARD_NAMES) if draft.is_hard else NAMES
     chosen = random.sample(list(names), draft.pick([1, 2, 3, 4]))

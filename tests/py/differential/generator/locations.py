@@ -95,7 +95,12 @@ def contents(draft: Draft, path: str | None, uris: list[str]) -> list[Directive]
         return [*children, scripts.answer(draft)]
     if draft.chance(0.04):
         return children
-    if draft.chance(0.15 if draft.is_hard else 0.03):
-        return [*children, line("try_files", draft.pick(["/dev/null"], hard=["$uri"]), "@app")]
-    # A `set` after `rewrite … break` would not run.
-    return upstreams.proxy_pass(draft, uris) + children
+    if draft.is_hard and draft.chance(0.15):
+        return [*children, line("try_files", draft.pick(["$uri", "/dev/null"]), "@app")]
+    if draft.chance(0.02):
+        return [*guards.access(draft, 0.3), line("try_files", "/dev/null", "@app")]
+    # A `set` must come before any `rewrite … break`. It does not run for the methods that `limit_except` limits.
+    children = upstreams.proxy_pass(draft, uris) + children
+    if not draft.is_hard and any(child.name == "set" for child in children):
+        return [child for child in children if child.name != "limit_except"]
+    return children

@@ -149,7 +149,7 @@ def of_clients(draft: Draft, listeners: Sequence[Listener]) -> list[Directive]:
             found.append(line("real_ip_header", "proxy_protocol"))
     elif draft.chance(0.3):
         found += real_ip(draft)
-    if draft.chance(0.12):
+    if draft.chance(0.3 if draft.is_hard else 0.05):
         found.append(line("underscores_in_headers", draft.pick(["on", "on", "off"])))
     return found
 
