@@ -5,7 +5,9 @@ use super::fault::{refuse, suggest};
 use super::node::{Node, Origin, Value, same_key};
 use super::recover::{self, Failure};
 use super::yaml::{self, Environment};
-use super::{Address, Config, Defaults, Fault, ROUTE_OPTIONS, Route, UPSTREAM_OPTIONS, Url, invisible, text, validate};
+use super::{
+    Address, Config, Defaults, Fault, ROUTE_OPTIONS, Route, UPSTREAM_OPTIONS, Url, ca_file, invisible, text, validate,
+};
 
 /// The upstream and the route that `--forward` makes.
 const FORWARD: &str = "forward";
@@ -29,6 +31,10 @@ impl Overrides {
 
 /// The fault holds the file's further faults too.
 pub fn load(bytes: &[u8], overrides: &Overrides, environment: Environment<'_>) -> Result<Config, Fault> {
+    ca_file::reading_each_once(|| from_bytes(bytes, overrides, environment))
+}
+
+fn from_bytes(bytes: &[u8], overrides: &Overrides, environment: Environment<'_>) -> Result<Config, Fault> {
     let text = text::decode(bytes)?;
     let root = yaml::parse(&text, environment);
     if root.as_ref().is_ok_and(|root| root.value == Value::Null) && !overrides.name_a_source() {

@@ -1,6 +1,7 @@
 //! YAML and tags into the same typed values, and every message about a faulty one.
 
 mod auth;
+mod ca_file;
 mod checks;
 mod de;
 mod fault;
@@ -33,6 +34,7 @@ mod values;
 pub mod yaml;
 
 pub use auth::*;
+pub use ca_file::CaFile;
 pub use fault::{Fault, shorten, suggest};
 pub use headers::*;
 pub use https::*;

@@ -4,14 +4,12 @@ use std::net::IpAddr;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::str::FromStr;
 
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::de::switch;
 use super::values::{from_text, is_host_name};
-use super::{HeaderName, Scheme, Span, text};
+use super::{CaFile, HeaderName, Scheme, Span};
 
 /// The keys of an upstream that `defaults` and tags may set.
 pub(super) const UPSTREAM_OPTIONS: &[&str] = &[
@@ -219,7 +217,7 @@ impl Wake {
     }
 }
 
-from_text!(Server "string", Url "string", CaFile "string", HashBy "string", Statuses ["string", "integer"]);
+from_text!(Server "string", Url "string", HashBy "string", Statuses ["string", "integer"]);
 
 /// A name or an IP address, and perhaps a port.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -292,27 +290,6 @@ impl FromStr for Url {
         }
         let server: Server = authority.parse().map_err(|_| format!("`{text}` has no valid host and port"))?;
         Ok(Self { scheme, port: server.port.unwrap_or(scheme.default_port()), host: server.host })
-    }
-}
-
-/// The certificates of a PEM file, read when the configuration is.
-#[derive(Debug, Clone, PartialEq)]
-pub struct CaFile(pub Vec<CertificateDer<'static>>);
-
-impl FromStr for CaFile {
-    type Err = String;
-
-    fn from_str(path: &str) -> Result<Self, String> {
-        let bytes = text::read(path).map_err(|error| format!("cannot read `{path}`: {error}"))?;
-        let pem = text::decode(&bytes).map_err(|fault| format!("`{path}` is not PEM: {fault}"))?;
-        let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes())
-            .collect::<Result<_, _>>()
-            .map_err(|error| format!("`{path}` is not valid PEM: {error}"))?;
-        match rustls::RootCertStore::empty().add_parsable_certificates(certificates.iter().cloned()) {
-            (1.., 0) => Ok(Self(certificates)),
-            (_, 0) => Err(format!("`{path}` holds no certificate; it needs a BEGIN CERTIFICATE block")),
-            _ => Err(format!("`{path}` holds a broken certificate")),
-        }
     }
 }
 

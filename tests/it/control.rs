@@ -200,6 +200,21 @@ async fn a_start_reads_a_pipe_that_is_written_and_gives_up_on_one_that_is_not() 
 }
 
 #[tokio::test]
+async fn one_load_reads_a_ca_file_once_however_many_upstreams_name_it() {
+    let (_directory, pipe) = new_pipe().await;
+    let yaml = format!(
+        "defaults: {{tls: {{ca_file: {}}}}}\n\
+         upstreams: {{one: {{url: 'https://127.0.0.1:1'}}, two: {{url: 'https://127.0.0.1:2'}}}}\n{}",
+        pipe.display(),
+        saying("up")
+    );
+    let pem = fs::read(Authority::generate().file()).unwrap();
+    let writer = std::thread::spawn(move || fs::write(pipe, pem));
+    assert_eq!(Proxy::start(&yaml).await.get("/").await.text(), "up");
+    writer.join().unwrap().unwrap();
+}
+
+#[tokio::test]
 async fn a_lock_on_state_that_is_never_released_is_reported_and_stops_nothing() {
     let state = tempfile::tempdir().unwrap();
     let lock = File::create(state.path().join(".lock")).unwrap();
