@@ -38,8 +38,8 @@ pub fn locate<'a>(request: &Request<'a>, decode_paths: bool) -> Result<Located<'
         return Err(Cause::Malformed("the path holds a broken escape or %00"));
     }
     if decode_paths && forwarded != sent {
-        // Which segment such dots remove depends on when the escape is decoded.
-        if sent.contains("%2F") || sent.contains("%2f") {
+        // Which segment `..` removes depends on when the escape is decoded.
+        if path::has_parent_segment(sent) && (sent.contains("%2F") || sent.contains("%2f")) {
             return Err(HIDDEN);
         }
         // nginx merges slashes first, so that `/a//..` is the root.

@@ -33,6 +33,11 @@ pub fn forwarded(path: &str) -> Result<Cow<'_, str>, HiddenDots> {
     Ok(format!("/{}", kept.join("/")).into())
 }
 
+/// Whether a segment is `..`, with or without escapes.
+pub fn has_parent_segment(path: &str) -> bool {
+    path.split('/').any(|segment| decode(segment, |byte| byte == b'.') == "..")
+}
+
 /// Merges slashes and decodes unreserved characters. Other escapes get capitals, and what is not ASCII
 /// gets an escape, so that each character has one spelling.
 pub fn matched(path: &str) -> Cow<'_, str> {

@@ -188,11 +188,13 @@ async fn decode_paths_matches_and_rewrites_the_decoded_path() {
         ("/one/%25%20%C3%A9", "/byte/%25"),
         ("/x/api//../y", "/x/y"),
         ("/other%2F//x", "/other%2F//x"),
+        ("/./other%2Fx", "/other%2Fx"),
+        ("/./api%2Fx/%2e/y", "/x/y"),
     ] {
         assert_eq!(proxy.get(sent).await.status(), 200, "{sent}");
         assert_eq!(backend.last().target(), forwarded);
     }
-    for broken in ["/a%2", "/%C3%A?x", "/a%00", "/a%2Fb/.."] {
+    for broken in ["/a%2", "/%C3%A?x", "/a%00", "/a%2Fb/..", "/a%2fb/%2E./c"] {
         assert_eq!(proxy.get(broken).await.status(), 400, "{broken}");
     }
 }
