@@ -1,6 +1,8 @@
 //! What the visitors of a preview are told when its launch fails.
 
-use berthgate::demo::aws::{Behaviour, Status, Stop};
+use std::time::{Duration, Instant};
+
+use berthgate::demo::aws::{Behaviour, Fault, Status, Stop};
 use serde_json::json;
 
 use super::rig::{HOST, HOUR, Rig, TOKEN};
@@ -85,6 +87,25 @@ async fn a_preview_that_was_stopped_or_had_long_served_falls_to_the_next_route()
     rig.rounds(CLUSTER, 4).await;
     assert_eq!(replicas[1].browse("old").await.status(), 418);
     assert!(replicas[1].send("GET /list", &[HOST, TOKEN], b"").await.text().contains(">Failed<"));
+}
+
+#[tokio::test]
+async fn visitors_wait_only_so_long_for_ecs_to_say_why_a_task_has_vanished() {
+    let rig = Rig::new().await;
+    rig.hold("web", true);
+    let proxy = rig.proxy(json!({"routes": [{"respond": {"status": 418}}]})).await;
+    proxy.launch("cool", &["web"]).await;
+    rig.fail_mentioning("ecs:ListTasks", "STOPPED", Fault::AccessDenied);
+    let vanished = Instant::now();
+    rig.crash_task(&rig.live()[0].0, Stop::exited(1));
+
+    patiently("the next route answers", async || {
+        let page = proxy.browse("cool").await;
+        assert!(!says_failed(&page));
+        page.status() == 418
+    })
+    .await;
+    assert!(vanished.elapsed() >= Duration::from_secs(15));
 }
 
 #[tokio::test]
