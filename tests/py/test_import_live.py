@@ -61,6 +61,13 @@ CASES = {
 }
 
 
+# On purpose, a guard on `path: /a/` holds for `/a` too. These are nginx's status and berthgate's.
+OTHER_ENDING = {
+    ("nested.conf", "/app/admin"): (200, 403),
+    ("nested.conf", "/app/empty"): (200, 404),
+}
+
+
 def probes(text: str) -> list[Request]:
     """Requests at, beside and below the path of every location."""
     starts = sorted({path.rstrip("/") for path in re.findall(r"location (?:= |\^~ )?(/\S*)", text)} | {"/other"})
@@ -97,5 +104,9 @@ def test_nginx_and_berthgate_agree(name, bench, tmp_path):
 
     parts = [file] if file.parent == home else file.parent.rglob("*.conf")
     trial = bench.run(file, requests + probes("".join(part.read_text() for part in parts)), env)
+    for request, theirs, ours in zip(trial.requests, trial.theirs, trial.ours, strict=True):
+        if statuses := OTHER_ENDING.get((name, request.target.split("?")[0])):
+            assert (theirs["status"], ours["status"]) == statuses
+            theirs.update(ours)
     trial.assert_alike(status)
     assert any(trial.seen(":backend")), "no request reached a backend"

@@ -7,11 +7,13 @@ import dataclasses
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from .case import Case, render, walk
 from .client import NO_RESPONSE, Outcome, Request
 from .comparison import Difference, aspects
+from .requests import login
+from .rig import PASSWORDS
 from .spelling import decoded, has_dot_segment, is_above_root, is_more_escaped, lenient_readings
 
 LOCATION = "response header location"
@@ -52,6 +54,8 @@ def error_pages(exchange: Exchange, difference: Difference) -> bool:
     own_headers = ("proxy-status", "x-request-id", "allow", "cache-control")
     if nginx.status < 400 or difference.aspect.removeprefix("response header ") not in own_headers:
         return False
+    if difference.aspect == "response header x-request-id" and "proxy-status" in dict(exchange.berthgate.headers):
+        return difference.berthgate == dict(exchange.request.headers).get("X-Request-Id", "(random)")
     configured = (difference.nginx or "").splitlines()
     lines = (difference.berthgate or "").splitlines()
     return configured in (lines[1:], lines[:-1])
@@ -64,21 +68,33 @@ def dot_segments(exchange: Exchange, difference: Difference) -> bool:
     if is_above_root(target):
         return exchange.nginx.status == 400
     if difference.aspect == "answer":
-        # The dots are beside an escaped or doubled slash, or could lead out of a prefix that is put before the target.
-        is_prefixed = any(sent.target.endswith(target) and sent.target != target for sent in exchange.nginx.forwarded)
-        is_unclear = ".." in target and ("%2f" in target.lower() or "//" in target)
-        return (is_unclear or is_prefixed) and difference.berthgate == "400 from the proxy"
+        path = target.partition("?")[0]
+        is_unclear = "%2f" in path.lower() and (".." in unquote(path) or "%2f." in path.lower())
+        return difference.berthgate == "400 from the proxy" and (is_unclear or is_prefixed(exchange))
     if difference.aspect == "target" and difference.nginx == target and difference.berthgate:
         is_same_query = difference.berthgate.partition("?")[1:] == target.partition("?")[1:]
         return is_same_query and decoded(difference.berthgate) == decoded(target)
     return False
 
 
+def is_prefixed(exchange: Exchange) -> bool:
+    """Whether nginx puts a prefix before the target as it was sent, out of which the dots could lead."""
+    request = exchange.request
+    nginx = exchange.nginx
+    if nginx.status == 413:
+        nginx = exchange.ask_nginx(dataclasses.replace(request, body_size=1))
+    return any(sent.target.endswith(request.target) and sent.target != request.target for sent in nginx.forwarded)
+
+
 def other_spellings(exchange: Exchange, difference: Difference) -> bool:
     """nginx must give the same refusal to the spelling that the guard names."""
     berthgate = exchange.berthgate
+    if difference.aspect == "request header x-amzn-oidc-identity":
+        return has_borrowed_login(exchange, difference.berthgate)
     if berthgate.forwarded or berthgate.status < 400:
         return False
+    if difference.berthgate == "400 from the proxy" and has_two_logins(exchange):
+        return True
     for reading in lenient_readings(exchange.case, exchange.request):
         outcome = exchange.ask_nginx(reading)
         # Where two guards give one status, the headers and the body may be those of either.
@@ -86,6 +102,31 @@ def other_spellings(exchange: Exchange, difference: Difference) -> bool:
         if is_same_refusal(outcome, berthgate) and is_other_guard:
             return True
     return False
+
+
+def has_borrowed_login(exchange: Exchange, user: str | None) -> bool:
+    """Whether the request holds this user's password, and nginx asks for one at another reading of it."""
+    request = exchange.request
+    if user not in PASSWORDS or login(user, PASSWORDS[user]) not in request.headers:
+        return False
+    headers = [header for header in request.headers if header[0] != "Authorization"]
+    anonymous = dataclasses.replace(request, headers=headers)
+    outcomes = map(exchange.ask_nginx, lenient_readings(exchange.case, anonymous))
+    return any(outcome.status == 401 and not outcome.forwarded for outcome in outcomes)
+
+
+def has_two_logins(exchange: Exchange) -> bool:
+    """Whether nginx lets different users in for two readings of the request. Each password file holds one user."""
+    bare = dataclasses.replace(exchange.request, headers=(), body_size=None, chunked=False)
+    headers = [header for header in exchange.request.headers if header[0] != "Authorization"]
+    admitted = set()
+    for reading in [bare, *lenient_readings(exchange.case, bare)]:
+        for user, password in PASSWORDS.items():
+            anonymous = exchange.ask_nginx(dataclasses.replace(reading, headers=headers))
+            known = exchange.ask_nginx(dataclasses.replace(reading, headers=[*headers, login(user, password)]))
+            if anonymous.status == 401 and (known.status != 401 or known.forwarded):
+                admitted.add(user)
+    return len(admitted) > 1
 
 
 def is_same_refusal(nginx: Outcome, berthgate: Outcome) -> bool:
