@@ -22,7 +22,11 @@ impl Reply {
     pub fn error(exchange: &Exchange, cause: Cause) -> Self {
         let status = cause.status();
         let start_failure = on_demand::start_failure(exchange, cause);
-        let text = if start_failure.is_some() { "the service failed to start" } else { cause.text() };
+        let text = match start_failure {
+            // An overdue start may still succeed.
+            None | Some(StartFailure::Overdue) => cause.text(),
+            Some(_) => "the service failed to start",
+        };
         let body = format!("{status} {}: {text}\n", Self::reason(status));
         let reply = Self { status, headers: Vec::new(), body, cause: Some(cause) }
             .with_route_headers(exchange)

@@ -153,18 +153,31 @@ impl<'a, F: Fn(&config::Route) -> Conditions> Search<'a, F> {
         let index = if ignoring == Ignoring::FinalSlash { &lookalikes.decoded } else { &lookalikes.folded };
         let host = self.host;
         self.doubtful.clear();
+        // Once a route has taken the path with a slash added, no later one gets it in that form.
+        let mut is_slash_taken = false;
         index.find(host, paths, |at| {
             let route = &lookalikes.routes[at];
-            // `/admin` is not below `/admin/`.
-            let needs_added_slash = || {
-                !paths[0].ends_with('/')
-                    && route.spec().path_regex.as_ref().is_some_and(is_below_directory)
-                    && index.find(host, &paths[..1], |other| other == at).is_none()
-            };
             let is_past = |strict: &Route| {
                 std::ptr::eq(&**route, strict) || route.exactness(self.host) < strict.exactness(self.host)
             };
-            strict.is_some_and(is_past) || (!ignoring.defeats(route) && !needs_added_slash() && self.visit(route))
+            if strict.is_some_and(is_past) {
+                return true;
+            }
+            if ignoring.defeats(route) {
+                return false;
+            }
+            let needs_added_slash =
+                || !paths[0].ends_with('/') && index.find(host, &paths[..1], |other| other == at).is_none();
+            // `/admin` is not below `/admin/`.
+            let is_directory = route.spec().path_regex.as_ref().is_some_and(is_below_directory);
+            if (is_directory || is_slash_taken) && needs_added_slash() {
+                is_slash_taken |= route.takes_host(host)
+                    && !route.is_tagged()
+                    && !route.restricts_access()
+                    && route.spec().when.is_none();
+                return false;
+            }
+            self.visit(route)
         });
     }
 

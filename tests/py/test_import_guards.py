@@ -115,6 +115,20 @@ def test_the_default_server_does_not_take_what_a_lost_server_refused(bench):
     assert trial.statuses == [403, 200]
 
 
+def test_a_prefix_that_a_regex_hides_does_not_guard_its_directory(bench):
+    file = bench.write(f"location /api/v1/ {{ return 403; }} location ~ ^/api/v[0-9]+/ {{ {PASS} }} {REST}")
+    trial = bench.run(file, ["/api/v1", "/api/v1/", "/api/v1/x"])
+    trial.assert_alike()
+    assert trial.statuses == [200, 200, 200]
+
+
+def test_an_internal_location_hides_its_path_without_the_slash_too(bench):
+    file = bench.write(f"location /api/ {{ internal; {PASS} }} location / {{ proxy_pass http://127.0.0.1:3002/v2; }}")
+    trial = bench.run(file, ["/api", "/api/x", "/apis"])
+    trial.assert_alike(3)
+    assert trial.statuses == [404, 404, 200]
+
+
 def test_a_nested_location_that_nginx_never_finds_opens_nothing(bench):
     nested = f"location = /admin/x {{ {PASS} }} location /admin/y/ {{ {PASS} }}"
     file = bench.write(f"location /admin/ {{ deny all; }} location /adm {{ {nested} {PASS} }}")

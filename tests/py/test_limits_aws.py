@@ -108,6 +108,13 @@ def test_a_request_waits_2_minutes_for_a_task_or_a_sleeping_service(run, ecs, cl
             assert len(streams.within(10)) == 1
 
 
+def test_a_problem_is_cut_at_1000_characters(run, ecs):
+    refusal = {"ListServices": lambda _: (400, {"__type": "ClientException", "message": "x" * 1001})}
+    gate = run(env=ecs(refusal), discovery={"ecs": {"clusters": ["prod"]}})
+    eventually(lambda: "xxx" in problems(gate))
+    assert len(problems(gate)) == 1000
+
+
 def test_a_poll_of_sqs_has_30_seconds(run, ecs, clock):
     polled = threading.Event()
 

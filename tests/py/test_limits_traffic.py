@@ -26,7 +26,6 @@ from test_limits_rig import (
     one_is_refused_and_the_rest_wait,
     one_route,
     port,
-    problems,
     read_until,
     run_until_ready,  # noqa: F401
     status_of,
@@ -368,11 +367,3 @@ def test_a_command_waits_4_seconds_for_the_admin_port(berthgate, clean_env, held
     with takes(4):
         command = [berthgate, "healthcheck", "--admin", address_of(held(port(8)))]
         assert subprocess.run(command, env=clean_env, capture_output=True).returncode == 1
-
-
-def test_a_problem_is_cut_at_1000_characters(start, tmp_path):
-    (file := tmp_path / "berthgate.yaml").write_text("{}")
-    gate = start("run", *PORTS, "-c", file)
-    file.write_text(f"threads: {'x' * 1001}")
-    eventually(lambda: "xxx" in problems(gate))
-    assert len(problems(gate)) == 1000

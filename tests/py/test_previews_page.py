@@ -315,6 +315,24 @@ def test_a_list_that_hangs_or_fails_is_marked_as_old(page, aws):
     assert page.run(mark) == "none"
 
 
+def test_a_list_is_given_up_after_30_s_and_a_launch_after_90_s(page, aws):
+    # Each deadline is noted, and comes a hundred times as soon.
+    page.run("""
+        const timeout = AbortSignal.timeout;
+        window.deadlines = new Set();
+        AbortSignal.timeout = (delay) => (window.deadlines.add(delay), timeout(delay / 100));
+    """)
+    aws.ask("fail", calls="ecs:ListTasks", fault="Hang")
+    page.wait_for("#stale[role=alert]", "may be out of date. The server does not answer")
+    assert page.run("return [...window.deadlines]") == [30_000]
+    page.launch("unanswered")
+    page.wait_for("#launcher [role=alert]", "^The server does not answer. It may have been done all the same")
+    assert page.run("return [...window.deadlines]") == [30_000, 90_000]
+
+    aws.ask("heal")
+    page.wait_for("#stale", "^$")
+
+
 # The waiting page
 
 

@@ -154,7 +154,8 @@ impl Server<'_, '_> {
             }
         }
         let source = chosen.unwrap_or(entry.scope.block);
-        let adds_slash = entry.rank.is_some() && chosen.is_none() && may_add_slash(entry);
+        let is_internal = entry.scope.get("internal").is_some();
+        let adds_slash = entry.rank.is_some() && chosen.is_none() && may_add_slash(entry) && !is_internal;
         Group { matcher, source, remark: remark(source), rank: entry.rank.clone(), adds_slash, actions }
     }
 }
@@ -180,7 +181,8 @@ fn slash_redirects(entries: &[Entry<'_>]) -> Vec<Directive> {
             ..pass.clone()
         };
         let answer = directive("return", ["301", &format!("{}/$is_args$args", escapes::path(bare))], None);
-        let settings = ["add_header", "client_max_body_size"].into_iter().flat_map(|it| entry.scope.nearest(&[it]));
+        let settings =
+            ["add_header", "client_max_body_size", "internal"].into_iter().flat_map(|it| entry.scope.nearest(&[it]));
         Some(directive("location", ["=", bare], Some(settings.cloned().chain([answer]).collect())))
     };
     entries.iter().filter(|entry| entry.rank.is_none() && may_add_slash(entry)).filter_map(redirect).collect()
@@ -189,7 +191,7 @@ fn slash_redirects(entries: &[Entry<'_>]) -> Vec<Directive> {
 fn may_add_slash(entry: &Entry<'_>) -> bool {
     let (Matcher::Exact(path) | Matcher::Prefix(path)) = &entry.matcher else { return false };
     let is_proxied = entry.scope.block.children().iter().any(|it| it.name.ends_with("_pass"));
-    is_proxied && path != "/" && path.ends_with(['/', CLOSE]) && entry.scope.get("internal").is_none()
+    is_proxied && path != "/" && path.ends_with(['/', CLOSE])
 }
 
 /// The route's fields, or those of a closed route if berthgate would refuse them.

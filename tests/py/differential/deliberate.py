@@ -168,6 +168,11 @@ def escapes(exchange: Exchange, difference: Difference) -> bool:
             # The client's own query must follow unchanged.
             sent = exchange.request.target.partition("?")[2]
             return query.endswith(sent) == nginx_query.endswith(sent)
+    if difference.aspect.startswith("request header") and exchange.case.find("rewrite"):
+        path, _, query = difference.berthgate.partition("?")
+        nginx_path, _, nginx_query = difference.nginx.partition("?")
+        if query and path == nginx_path and is_more_escaped(nginx_query, query, "[&+;]"):
+            return True
     if difference.aspect in ("target", "response header refresh") or difference.aspect.startswith("request header"):
         return is_more_escaped(difference.berthgate, difference.nginx, r"[ %?\x80-\xff]")
     return False
@@ -233,7 +238,8 @@ def body_size(exchange: Exchange, difference: Difference) -> bool:
         return any(is_same_refusal(exchange.ask_nginx(reading), exchange.berthgate) for reading in readings)
     has_own_headers = any(step.name == "add_header" for test in exchange.case.find("if") for step in test.block or [])
     hangs_up = exchange.ask_nginx(short).status == NO_RESPONSE
-    return (has_own_headers or hangs_up) and is_added_header(exchange.case, difference)
+    is_moved = exchange.case.find("try_files") or any("last" in step.args for step in exchange.case.find("rewrite"))
+    return bool(has_own_headers or hangs_up or is_moved) and is_added_header(exchange.case, difference)
 
 
 def is_added_header(case: Case, difference: Difference) -> bool:

@@ -1,5 +1,6 @@
 """Runs one case through both proxies."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from .case import Case
 from .client import Client, Outcome, Request
 from .comparison import Difference, differences, lost_guards
 from .deliberate import Exchange, rule_for
+from .generator import HARD_NAMES
 from .rig import Rig
 
 
@@ -61,7 +63,9 @@ def judge(exchange: Exchange, result: Result) -> None:
     if nginx.status >= 400 and berthgate.status >= 400 and not nginx.forwarded and not berthgate.forwarded:
         result.refused += 1
     if result.imported.status == 3:
-        result.findings += [Finding(difference, exchange.request) for difference in lost_guards(nginx, berthgate)]
+        for difference in lost_guards(nginx, berthgate):
+            if not is_unserved_by_a_lost_server(exchange):
+                result.findings.append(Finding(difference, exchange.request))
         return
     if nginx.forwarded and berthgate.forwarded:
         result.forwarded += 1
@@ -70,3 +74,12 @@ def judge(exchange: Exchange, result: Result) -> None:
             result.deliberate[rule] += 1
         else:
             result.findings.append(Finding(difference, exchange.request))
+
+
+def is_unserved_by_a_lost_server(exchange: Exchange) -> bool:
+    """Whether nginx only found no file for it, in a server that the import hands over to the default one."""
+    if not exchange.request.host.lower().startswith(tuple(HARD_NAMES.values())):
+        return False
+    bare = dataclasses.replace(exchange.request, body_size=None, chunked=False)
+    statuses = [exchange.ask_nginx(dataclasses.replace(bare, method=method)).status for method in ("GET", "DELETE")]
+    return statuses == [404, 405]
