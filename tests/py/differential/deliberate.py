@@ -97,6 +97,9 @@ def other_spellings(exchange: Exchange, difference: Difference) -> bool:
         return True
     for reading in lenient_readings(exchange.case, exchange.request):
         outcome = exchange.ask_nginx(reading)
+        if (outcome.status, berthgate.status) == (405, 404) and exchange.case.find("auth_basic"):
+            # A location without a handler gives 404 to every method if it has a login.
+            outcome = exchange.ask_nginx(dataclasses.replace(reading, method="GET", body_size=None, chunked=False))
         # Where two guards give one status, the headers and the body may be those of either.
         is_other_guard = difference.aspect == "answer" or aspects(outcome).get(difference.aspect) != difference.nginx
         if is_same_refusal(outcome, berthgate) and is_other_guard:
@@ -169,8 +172,9 @@ def escapes(exchange: Exchange, difference: Difference) -> bool:
             sent = exchange.request.target.partition("?")[2]
             return query.endswith(sent) == nginx_query.endswith(sent)
     if difference.aspect.startswith("request header") and exchange.case.find("rewrite"):
-        path, _, query = difference.berthgate.partition("?")
-        nginx_path, _, nginx_query = difference.nginx.partition("?")
+        # The header holds the new query, alone or behind a path.
+        path, _, query = difference.berthgate.rpartition("?")
+        nginx_path, _, nginx_query = difference.nginx.rpartition("?")
         if query and path == nginx_path and is_more_escaped(nginx_query, query, "[&+;]"):
             return True
     if difference.aspect in ("target", "response header refresh") or difference.aspect.startswith("request header"):

@@ -9,7 +9,7 @@ from .case import Case
 from .client import Request
 from .rig import PASSWORDS
 
-RANDOM_REQUESTS = 80
+RANDOM_REQUESTS = 90
 SOURCES = ["127.0.0.1", "127.0.0.1", "127.0.0.9", "127.0.1.5", "127.8.0.1"]
 METHODS = ["GET"] * 8 + ["POST"] * 4 + ["HEAD", "HEAD", "PUT", "DELETE", "OPTIONS", "PATCH", "PROPFIND"]
 BODY_SIZES = [0, 10, 10, 10, 1024, 1025, 3000, 5000]
