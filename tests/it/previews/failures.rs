@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::rig::{HOST, HOUR, Rig, TOKEN};
 use crate::discovery::cloud::{CLUSTER, patiently};
-use crate::support::{Driver, Message, Proxy, eventually, request};
+use crate::support::{Driver, Message, Proxy, eventually, pause, request};
 
 both_drivers!(a_waiting_visitor_is_told_of_a_failed_launch_and_never_sent_elsewhere,);
 
@@ -96,6 +96,8 @@ async fn visitors_wait_only_so_long_for_ecs_to_say_why_a_task_has_vanished() {
     let proxy = rig.proxy(json!({"routes": [{"respond": {"status": 418}}]})).await;
     proxy.launch("cool", &["web"]).await;
     rig.fail_mentioning("ecs:ListTasks", "STOPPED", Fault::AccessDenied);
+    // A list that is under way already would go on to describe the task.
+    pause(2000).await;
     let vanished = Instant::now();
     rig.crash_task(&rig.live()[0].0, Stop::exited(1));
 
