@@ -97,6 +97,9 @@ def other_spellings(exchange: Exchange, difference: Difference) -> bool:
         return True
     for reading in lenient_readings(exchange.case, exchange.request):
         outcome = exchange.ask_nginx(reading)
+        if outcome.status == 413 and berthgate.status != 413:
+            # nginx looks at the body's size before its other guards.
+            outcome = exchange.ask_nginx(dataclasses.replace(reading, body_size=1))
         if (outcome.status, berthgate.status) == (405, 404) and exchange.case.find("auth_basic"):
             # A location without a handler gives 404 to every method if it has a login.
             outcome = exchange.ask_nginx(dataclasses.replace(reading, method="GET", body_size=None, chunked=False))
