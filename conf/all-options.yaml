@@ -147,7 +147,12 @@ upstreams:
     prefer_zone: true
     slow_start: 30s
     retries: 2 # 0 switches them off
+    retry_on: [502, 503] # only for requests that may be replayed
+    idempotency_keys: true # a POST with an Idempotency-Key may be replayed
+    outliers: true # eject a task that is clearly worse than its peers
+    rollout: {steps: [5, 25, 50], step_time: 1m, rollback: true, test_header: X-Next}
     max_requests: 200 # at once, for each backend
+    queue: {length: 100, wait: 2s} # for the requests beyond that
     health_check: {tcp: false, path: /healthz, interval: 5s, timeout: 2s, status: [200-299]}
   web:
     ecs: {cluster: prod, service: web, container: app}

@@ -3,7 +3,8 @@
 use clap::{Args, Parser, Subcommand};
 
 use super::config_source::ConfigSource;
-use crate::config::{Address, Glob, Location, Overrides, Server, Url};
+use super::probe::Probe;
+use crate::config::{Address, Glob, Location, Overrides, Server, Span, Url};
 
 /// A load balancer for Amazon ECS: tag a service and it is routed.
 #[derive(Parser)]
@@ -64,8 +65,19 @@ pub enum Command {
     },
     /// Exit with 0 once the running instance is ready, and while it drains. For a container's health check.
     Healthcheck {
+        /// Check an application instead: http://HOST:PORT/PATH must answer 200 to 399, and tcp://HOST:PORT must accept.
+        #[arg(long, value_name = "URL")]
+        url: Option<Probe>,
         #[command(flatten)]
         admin: Remote,
+    },
+    /// Run beside an application, and hold back its SIGTERM until berthgate has let go of the task.
+    ///
+    /// ECS stops a container only after those that depend on it. So make this one depend on the application.
+    Sidecar {
+        /// How long to go on running after SIGTERM. It must be shorter than the container's stopTimeout.
+        #[arg(long, value_name = "TIME", env = "BERTHGATE_LINGER", default_value = "15s")]
+        linger: Span,
     },
     /// Turn another proxy's configuration into berthgate's.
     #[command(subcommand)]

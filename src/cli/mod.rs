@@ -7,8 +7,10 @@ mod config_source;
 mod control;
 mod iam;
 mod output;
+mod probe;
 mod remote;
 mod run;
+mod sidecar;
 mod supervisor;
 
 use std::io::Write;
@@ -93,7 +95,9 @@ async fn execute(command: Command) -> Result<ExitCode> {
         Command::Explain { url, method, header, json, admin } => {
             remote::explain(&admin, &url, &method, &header, json).await?
         }
-        Command::Healthcheck { admin } => remote::healthcheck(&admin).await?,
+        Command::Healthcheck { url: Some(probe), .. } => probe.check().await?,
+        Command::Healthcheck { url: None, admin } => remote::healthcheck(&admin).await?,
+        Command::Sidecar { linger } => sidecar::run(linger.0).await?,
         Command::Import(source) => {
             let imported = match source {
                 args::Import::Nginx { file } => crate::import::nginx(&file),

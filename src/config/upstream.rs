@@ -23,7 +23,12 @@ pub(super) const UPSTREAM_OPTIONS: &[&str] = &[
     "prefer_zone",
     "slow_start",
     "retries",
+    "retry_on",
+    "idempotency_keys",
+    "outliers",
+    "rollout",
     "max_requests",
+    "queue",
     "health_check",
     "wake",
 ];
@@ -61,8 +66,19 @@ pub struct Upstream {
     pub slow_start: Option<Span>,
     /// The most further tries of one request. 0 switches retries off.
     pub retries: Option<u32>,
+    /// Statuses or ranges from 500 up, after which a request that may be replayed goes to another backend.
+    pub retry_on: Vec<Statuses>,
+    /// The backends act only once on each `Idempotency-Key`, so a request that carries one may be replayed.
+    pub idempotency_keys: bool,
+    /// Eject a task, a zone or a new revision that is clearly worse than its peers. Default: true.
+    pub outliers: Option<bool>,
+    /// How the new revision of an ECS deployment gets its traffic.
+    #[serde(deserialize_with = "switch")]
+    pub rollout: Option<Rollout>,
     /// The most requests that one backend has at once from this replica.
     pub max_requests: Option<NonZeroU32>,
+    /// Where requests wait while the backends have `max_requests`.
+    pub queue: Queue,
     #[serde(deserialize_with = "switch")]
     pub health_check: Option<HealthCheck>,
     /// Scale its ECS service to zero while nobody uses it, and back for the next request.
@@ -76,6 +92,10 @@ impl Upstream {
             (Some(Scheme::Https), Protocol::Http) => Protocol::Https,
             (_, protocol) => protocol,
         }
+    }
+
+    pub fn ejects_outliers(&self) -> bool {
+        self.outliers.unwrap_or(true)
     }
 
     /// The `Host` that backends get in place of the client's.
@@ -172,6 +192,42 @@ pub struct Sticky {
     pub cookie: Option<String>,
     /// The cookie's lifetime. Default: until the browser closes.
     pub ttl: Option<Span>,
+}
+
+/// How the new revision of an ECS deployment gets its traffic.
+#[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rollout {
+    /// The new revision's shares in percent, one after another. After the last, all tasks are equal.
+    pub steps: Vec<u8>,
+    /// How long each step lasts. Default: 1m.
+    pub step_time: Span,
+    /// Have ECS roll the deployment back once the new revision has proved worse than the old one.
+    pub rollback: bool,
+    /// A request with this header goes to the new revision, whatever its share.
+    pub test_header: Option<HeaderName>,
+}
+
+impl Default for Rollout {
+    fn default() -> Self {
+        Self { steps: Vec::new(), step_time: Span::secs(60), rollback: false, test_header: None }
+    }
+}
+
+/// Where requests wait while the backends have `max_requests`. The first to come is the first to be served.
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Queue {
+    /// The most requests that wait in one replica. Default: 100.
+    pub length: u32,
+    /// How long one waits before it gets 503. Default: 2s.
+    pub wait: Span,
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        Self { length: 100, wait: Span::secs(2) }
+    }
 }
 
 /// Asks each backend whether it is well.

@@ -5,7 +5,9 @@ use std::collections::{HashMap, HashSet};
 use super::auth::known_login;
 use super::checks::{aws_name, not_zero, timeouts};
 use super::fault::{refuse, suggest};
-use super::{Acme, Config, Discovery, Fault, HeaderName, Input, Piece, Route, Server, Span, Template, Upstream};
+use super::{
+    Acme, Config, Discovery, Fault, HeaderName, Input, Piece, Rollout, Route, Server, Span, Template, Upstream,
+};
 
 /// Headers that frame a message or belong to one connection. A rule on them would corrupt it.
 pub const FRAMING: [&str; 8] =
@@ -172,6 +174,18 @@ pub fn upstream_options(spec: &Upstream) -> Result<(), Fault> {
     if spec.retries.is_some_and(|retries| retries > 10) {
         return refuse("retries", "the limit is 10");
     }
+    if spec.retry_on.iter().any(|statuses| *statuses.0.start() < 500) {
+        return refuse("retry_on", "only statuses from 500 to 599 can be retried");
+    }
+    if spec.queue.length > 10_000 {
+        return refuse("queue.length", "the limit is 10000");
+    }
+    if spec.queue.wait > Span::secs(300) {
+        return refuse("queue.wait", "the limit is 5m");
+    }
+    if let Some(settings) = &spec.rollout {
+        rollout(settings, spec).map_err(|fault| fault.under("rollout"))?;
+    }
     let cookie = spec.sticky.as_ref().and_then(|sticky| sticky.cookie.as_deref());
     if cookie.is_some_and(|name| name.parse::<http::HeaderName>().is_err()) {
         return refuse("sticky.cookie", "this is not a cookie name; use letters, digits, `-` and `_`");
@@ -192,6 +206,22 @@ pub fn upstream_options(spec: &Upstream) -> Result<(), Fault> {
     }
     not_empty("health_check.status", Some(&check.status))?;
     not_zero("health_check.timeout", Some(check.timeout))
+}
+
+fn rollout(settings: &Rollout, upstream: &Upstream) -> Result<(), Fault> {
+    if settings.steps.is_empty() && !settings.rollback && settings.test_header.is_none() {
+        return Err(Fault::new("give at least one of `steps`, `rollback` and `test_header`"));
+    }
+    if settings.steps.iter().any(|percent| *percent > 100) || !settings.steps.is_sorted_by(|one, next| one < next) {
+        return refuse("steps", "write rising percentages from 0 to 100, like [5, 25, 50]");
+    }
+    if settings.step_time < Span::secs(1) {
+        return refuse("step_time", "the shortest time is 1s");
+    }
+    if settings.rollback && !upstream.ejects_outliers() {
+        return refuse("rollback", "this needs `outliers`, which finds out that a revision is bad");
+    }
+    Ok(())
 }
 
 pub fn route(spec: &Route) -> Result<(), Fault> {

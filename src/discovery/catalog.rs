@@ -21,6 +21,7 @@ pub struct Service<'a> {
     pub service_id: Option<ServiceId>,
     /// For a tagged service that was found in Cloud Map, its `NAMESPACE/SERVICE` there.
     pub registry: Option<String>,
+    pub deployment: Option<super::Deployment>,
 }
 
 /// An inventory, indexed.
@@ -165,6 +166,7 @@ impl<'a> ServiceCatalog<'a> {
             starting: tasks.iter().any(|task| task.status == Status::Starting),
             service_id: Some(service_id.clone()),
             registry: None,
+            deployment: None,
         })
     }
 
@@ -201,6 +203,7 @@ impl<'a> ServiceCatalog<'a> {
             tasks,
             service_id,
             registry: None,
+            deployment: None,
         }
     }
 

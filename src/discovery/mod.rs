@@ -9,6 +9,7 @@ mod cache;
 mod catalog;
 mod cloud_map;
 mod cloud_map_instance;
+mod deployment;
 mod dns;
 mod doubts;
 mod ecs;
@@ -28,6 +29,7 @@ use std::sync::Arc;
 
 pub use address_filter::AddressFilter;
 pub use catalog::{Service, ServiceCatalog};
+pub use deployment::{Deployment, Traffic};
 pub use ecs_task::{own_address, service as service_of};
 pub use events::Listener as EventListener;
 pub use inventory::*;

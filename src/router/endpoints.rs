@@ -52,6 +52,7 @@ pub fn from_service(
         endpoints,
         starting: service.starting,
         service_id: service.service_id.clone(),
+        deployment: service.deployment.clone(),
         ..EndpointSet::default()
     }
 }

@@ -15,7 +15,7 @@ use super::dial::Dialer;
 use super::sticky::{Cookies, SentCookies};
 use super::usage::Usage;
 use crate::config::{Balance, Scheme, Upstream};
-use crate::discovery::ServiceId;
+use crate::discovery::{Deployment, ServiceId};
 use crate::http::Request;
 use crate::telemetry::PerWorker;
 
@@ -48,6 +48,7 @@ pub struct EndpointSet {
     pub starting_tasks: Option<HashSet<String>>,
     /// The one ECS service behind it.
     pub service_id: Option<ServiceId>,
+    pub deployment: Option<Deployment>,
 }
 
 pub struct Pool {
@@ -63,6 +64,7 @@ pub struct Pool {
     pub has_names: bool,
     /// The one ECS service behind it.
     pub service_id: Option<ServiceId>,
+    pub deployment: Option<Deployment>,
     pub(super) ring: Option<Arc<Continuum>>,
     cookies: Option<Cookies>,
     pub(super) zone: Option<String>,
@@ -92,7 +94,7 @@ pub(super) struct PoolState {
 impl Pool {
     /// `previous` is the pool of the same name in the last table.
     pub fn new(name: &str, spec: &Upstream, listed: EndpointSet, previous: Option<&Pool>, context: &Context) -> Self {
-        let EndpointSet { mut endpoints, starting, pending, starting_tasks, service_id } = listed;
+        let EndpointSet { mut endpoints, starting, pending, starting_tasks, service_id, deployment } = listed;
         endpoints.sort_by_key(|endpoint| (endpoint.address, !endpoint.healthy));
         endpoints.dedup_by_key(|endpoint| endpoint.address);
         let alike = previous.filter(|old| speaks_alike(&old.spec, spec));
@@ -122,6 +124,7 @@ impl Pool {
                 .map_or_else(Instant::now, |old| old.since),
             spec: spec.clone(),
             service_id,
+            deployment,
             ring,
             expects_until,
             tasks,
@@ -148,6 +151,11 @@ impl Pool {
     /// Whether a request that found no backend should wait for one.
     pub fn expects_backend(&self, now: Instant) -> bool {
         self.starting && (!self.backends.is_empty() || self.expects_until.is_some_and(|until| now < until))
+    }
+
+    /// Set while the new revision of `deployment` gets only trial traffic.
+    pub fn held_revision(&self) -> Option<super::HeldRevision> {
+        None
     }
 
     pub fn usage(&self) -> &Arc<Usage> {
