@@ -180,11 +180,12 @@ fn verdicts(route: &Route, host: &str) -> Vec<Verdict> {
     for (pool, weight) in targets.filter_map(|target| Some((target.pool.as_ref()?, target.weight))) {
         let mut backends = view::Upstream::new(pool).backends;
         backends.retain(|backend| route.task_hosts().is_none_or(|hosts| hosts.task(host) == backend.task.as_deref()));
-        let best = backends.iter().map(|backend| backend.state as u8).min();
+        let best = backends.iter().filter(|backend| !backend.standing_by).map(|backend| backend.state).min();
         verdicts.extend(backends.into_iter().map(|backend| {
-            let serves = weight > 0 && Some(backend.state as u8) == best;
+            let serves = weight > 0 && !backend.standing_by && Some(backend.state) == best;
             let reason = match backend.state {
                 _ if weight == 0 => "its upstream's weight is 0",
+                _ if backend.standing_by => "the deployment gives its revision no production traffic",
                 State::Healthy => "it is healthy",
                 State::ListedUnhealthy => "AWS lists it as unhealthy",
                 State::Ejected => "requests to it have failed",

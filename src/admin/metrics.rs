@@ -1,4 +1,4 @@
-//! The gauges, which are read from the current table at each scrape.
+//! The metrics that are read from the current table at each scrape.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -7,17 +7,22 @@ use super::Admin;
 use super::view::Certificate;
 use crate::telemetry::metrics::Page;
 use crate::telemetry::problems;
-use crate::upstream::State;
+use crate::upstream::{Reason, State};
 
 pub fn page(Admin { shared, inventory_store }: &Admin) -> String {
     let table = shared.table.load_full();
     let now = Instant::now();
     let mut page = Page::new(table.series.values().map(|series| &**series).chain([&shared.unrouted]));
     let backends = table.pools.values().flat_map(|pool| {
-        let count = move |state| pool.backends.iter().filter(|backend| backend.state(now) == state).count() as f64;
+        let count = move |state| (0..pool.backends.len()).filter(|at| pool.state(*at, now) == state).count() as f64;
         State::ALL.map(|state| ([pool.name.as_str(), state.as_str()], count(state)))
     });
     page.gauge("berthgate_backends", "Backends of an upstream.", ["upstream", "state"], backends);
+    let ejections = table.pools.values().flat_map(|pool| {
+        Reason::ALL.map(|reason| ([pool.name.as_str(), reason.as_str()], pool.ejections(reason) as f64))
+    });
+    let help = "Times that a backend or a new revision was taken out of service.";
+    page.counter("berthgate_ejections_total", help, ["upstream", "reason"], ejections);
     let on_demand = table.pools.values().filter(|pool| pool.usage().start_timeout().is_some());
     let asleep = on_demand.map(|pool| ([pool.name.as_str()], f64::from(u8::from(pool.is_asleep()))));
     page.gauge(

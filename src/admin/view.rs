@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::filters::SharedState;
 use crate::router;
 use crate::telemetry::{Problem, problems};
-use crate::upstream::{Pool, State};
+use crate::upstream::{Pool, Reason, State};
 
 #[derive(Serialize, Deserialize)]
 pub struct Overview {
@@ -65,9 +65,21 @@ pub struct Backend {
     pub zone: Option<String>,
     pub revision: Option<String>,
     pub state: State,
+    /// Why it is ejected.
+    #[serde(default)]
+    pub ejection: Option<Ejection>,
+    /// A deployment keeps production traffic from it.
+    #[serde(default)]
+    pub standing_by: bool,
     pub in_flight: u32,
     /// Since this replica first saw it.
     pub age_seconds: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Ejection {
+    pub reason: Reason,
+    pub evidence: String,
 }
 
 impl Overview {
@@ -133,12 +145,14 @@ impl Route {
 impl Upstream {
     pub fn new(pool: &Pool) -> Self {
         let now = Instant::now();
-        let backends = pool.backends.iter().zip(&pool.endpoints).map(|(backend, endpoint)| Backend {
+        let backends = pool.backends.iter().zip(&pool.endpoints).enumerate().map(|(at, (backend, endpoint))| Backend {
             address: backend.address,
             task: endpoint.task.clone(),
             zone: endpoint.zone.clone(),
             revision: endpoint.revision.clone(),
-            state: backend.state(now),
+            state: pool.state(at, now),
+            ejection: pool.ejection(at, now).map(|(reason, evidence)| Ejection { reason, evidence }),
+            standing_by: pool.is_standing_by(at, now),
             in_flight: backend.in_flight(),
             age_seconds: now.saturating_duration_since(backend.born).as_secs(),
         });
@@ -191,6 +205,11 @@ impl fmt::Display for Route {
 impl fmt::Display for Backend {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:<21} {:<16} {} in flight", self.address.to_string(), self.state.as_str(), self.in_flight)?;
-        [&self.zone, &self.revision, &self.task].into_iter().flatten().try_for_each(|fact| write!(f, "  {fact}"))
+        [&self.zone, &self.revision, &self.task].into_iter().flatten().try_for_each(|fact| write!(f, "  {fact}"))?;
+        match &self.ejection {
+            Some(Ejection { reason, evidence }) => write!(f, "  ({}: {evidence})", reason.as_str()),
+            None if self.standing_by => f.write_str("  (standing by)"),
+            None => Ok(()),
+        }
     }
 }

@@ -219,14 +219,14 @@ impl Default for Rollout {
 #[serde(default, deny_unknown_fields)]
 pub struct Queue {
     /// The most requests that wait in one replica. Default: 100.
-    pub length: u32,
+    pub length: Option<u32>,
     /// How long one waits before it gets 503. Default: 2s.
     pub wait: Span,
 }
 
 impl Default for Queue {
     fn default() -> Self {
-        Self { length: 100, wait: Span::secs(2) }
+        Self { length: None, wait: Span::secs(2) }
     }
 }
 

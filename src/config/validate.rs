@@ -177,7 +177,7 @@ pub fn upstream_options(spec: &Upstream) -> Result<(), Fault> {
     if spec.retry_on.iter().any(|statuses| *statuses.0.start() < 500) {
         return refuse("retry_on", "only statuses from 500 to 599 can be retried");
     }
-    if spec.queue.length > 10_000 {
+    if spec.queue.length > Some(10_000) {
         return refuse("queue.length", "the limit is 10000");
     }
     if spec.queue.wait > Span::secs(300) {

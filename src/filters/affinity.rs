@@ -1,4 +1,4 @@
-//! `sticky` and `hash_by`: keeps what the choice of a backend needs from the request.
+//! `sticky`, `hash_by` and `rollout.test_header`: keeps what the choice of a backend needs from the request.
 
 use super::exchange::Exchange;
 use crate::config::{Balance, HashBy};
@@ -7,6 +7,9 @@ use crate::upstream::Pool;
 
 pub fn read(exchange: &mut Exchange, pool: &Pool, request: &Request<'_>) {
     exchange.forwarding.sticky_cookies = pool.sent_cookies(request);
+    if let Some(name) = pool.spec.rollout.as_ref().and_then(|rollout| rollout.test_header.as_ref()) {
+        exchange.forwarding.is_test = request.header(name.as_str()).is_some();
+    }
     if pool.spec.balance != Balance::Hash {
         return;
     }

@@ -98,6 +98,10 @@ pub struct Forwarding {
     pub encoding: Option<Encoding>,
     pub sticky_cookies: SentCookies,
     pub hash_key: Option<Vec<u8>>,
+    /// It has the `test_header` of its upstream's `rollout`.
+    pub is_test: bool,
+    /// Its backend gets an `Idempotency-Key`, and its upstream has `idempotency_keys`.
+    pub has_idempotency_key: bool,
     /// Set if it counts as use of an upstream that runs on demand.
     pub demand: Option<Demand>,
 }
@@ -119,6 +123,8 @@ pub struct Record {
     /// Of the response's body.
     pub bytes: u64,
     pub error: Option<Cause>,
+    /// The backend's `grpc-status` blames the server.
+    pub is_grpc_error: bool,
     pub tries: u32,
     /// Of the last attempt.
     pub backend: Option<SocketAddr>,

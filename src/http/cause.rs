@@ -30,6 +30,8 @@ pub enum Cause {
     Incomplete,
     BadResponse,
     ResponseTimeout,
+    /// The backend's status is in `retry_on`, and its response was dropped for another try.
+    RetriedStatus(u16),
     ClientClosed,
 }
 
@@ -68,7 +70,8 @@ impl Cause {
             | Self::Terminated
             | Self::Incomplete
             | Self::BadResponse
-            | Self::ResponseTimeout => Fault::Backend,
+            | Self::ResponseTimeout
+            | Self::RetriedStatus(_) => Fault::Backend,
             Self::LoginUnavailable(_) | Self::NotReady | Self::NoBackend | Self::Starting | Self::Overloaded => {
                 Fault::Proxy
             }
@@ -116,6 +119,7 @@ impl Cause {
             Self::Incomplete => (502, "http_response_incomplete", "the backend's response broke off"),
             Self::BadResponse => (502, "http_protocol_error", "the backend's response is malformed"),
             Self::ResponseTimeout => (504, "http_response_timeout", "the backend did not answer in time"),
+            Self::RetriedStatus(status) => (status, "destination_unavailable", "the backend answered with an error"),
             Self::ClientClosed => (499, "client_closed", "the client went away"),
         }
     }

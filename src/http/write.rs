@@ -54,6 +54,15 @@ impl RequestHead {
         })
     }
 
+    /// The same head with another value for its first field, which is `Host`.
+    pub fn with_host(&self, host: &str) -> Self {
+        let line_length = memchr::memchr(b'\n', &self.text).map_or(0, |end| end + 1);
+        let mut text = self.text[..line_length].to_vec();
+        put_field(&mut text, "Host", host.as_bytes());
+        text.extend_from_slice(self.split_after_first_field().1);
+        Self { text, method: self.method.clone(), body: self.body, upgrade: self.upgrade.clone() }
+    }
+
     pub fn text(&self) -> &[u8] {
         &self.text
     }

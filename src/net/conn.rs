@@ -46,6 +46,13 @@ impl BufferedConn {
         self.input.is_empty() && !self.ended && matches!(self.poll_fill(cx, CAPACITY), Poll::Ready(Err(_)))
     }
 
+    /// Whether the runtime has seen the peer's close. This reads nothing.
+    pub fn has_peer_closed(&self, cx: &mut Context<'_>) -> bool {
+        let Some(socket) = self.stream.tcp() else { return false };
+        let readiness = std::pin::pin!(socket.ready(tokio::io::Interest::READABLE)).poll(cx);
+        matches!(readiness, Poll::Ready(Ok(ready)) if ready.is_read_closed())
+    }
+
     /// Writes some of `first` and `second`, in one call.
     pub fn poll_send(&mut self, cx: &mut Context<'_>, first: &[u8], second: &[u8]) -> Poll<io::Result<usize>> {
         let stream = Pin::new(&mut self.stream);

@@ -5,8 +5,9 @@ use std::task::{Context, Poll, ready};
 use http::HeaderMap;
 use tokio::net::TcpStream;
 
-use super::attempts::Attempts;
+use super::attempts::{self, Attempts};
 use super::codec::{BodyError, Client, HeadWriter, ResponseSource, Sink};
+use super::grpc;
 use super::pump::{Pump, WaitsFor};
 use crate::filters::compress::{self, Compression};
 use crate::filters::{Exchange, response_headers, upgrade};
@@ -104,7 +105,14 @@ impl Download {
         exchange: &mut Exchange,
         attempts: &mut Attempts,
     ) -> Result<(), Cause> {
+        if exchange.request.grpc {
+            exchange.record.is_grpc_error = response.header("grpc-status").is_some_and(grpc::is_server_error);
+        }
         let switches_to = if response.status == 101 { Some(upgrade::accepted(exchange, response)?) } else { None };
+        attempts.answered(exchange, response.status);
+        if response.status >= 500 && attempts::retries_status(attempts, exchange, response.status) {
+            return Err(Cause::RetriedStatus(response.status));
+        }
         let compression = Compression::of(exchange, response);
         let mut body = response.body;
         if let Compression::Encode(encoding) = compression {
@@ -125,7 +133,6 @@ impl Download {
         }
         self.state = if response.status == 101 { State::Upgraded } else { State::Body };
 
-        attempts.answered(exchange, response.status);
         if exchange.shared.is_draining() {
             client.close_after_response();
         }
@@ -180,6 +187,9 @@ impl<S: Sink> Sink for Filtered<'_, S> {
             self.send_encoded(cx, compressor.encoder.finish())?;
         }
         if let Some(trailers) = &mut trailers {
+            if let Some(status) = trailers.get("grpc-status") {
+                self.exchange.record.is_grpc_error = grpc::is_server_error(status.as_bytes());
+            }
             response_headers::filter_trailers(self.exchange, trailers);
         }
         self.client.finish(cx, trailers)

@@ -58,6 +58,16 @@ pub async fn buffer_and_forward(
     forward(client, deadline, exchange, sized.as_ref().unwrap_or(head), Some(&mut body)).await
 }
 
+fn purpose_of(head: &RequestHead) -> Purpose {
+    if head.upgrade.is_some() {
+        Purpose::Upgrade
+    } else if head.method.is_idempotent() && head.body.is_empty() {
+        Purpose::ReplayableRequest
+    } else {
+        Purpose::Request
+    }
+}
+
 struct Forwarder<'a, C> {
     client: &'a mut C,
     deadline: &'a mut Deadline,
@@ -77,10 +87,10 @@ impl<C: Client> Forwarder<'_, C> {
         loop {
             match attempts::next(&mut self.attempts, self.exchange) {
                 Next::Try(backend) => return Ok(backend),
-                Next::Wait(pool, pause) => Box::pin(pool.freed(pause)).await,
+                Next::Wait(pause) => Box::pin(pause.pass()).await,
                 Next::Fail(cause) => return Err(cause),
             }
-            if poll_fn(|cx| Poll::Ready(stall::has_client_left(cx, self.client, self.exchange))).await {
+            if poll_fn(|cx| Poll::Ready(stall::has_client_left(cx, self.client, self.exchange, &self.attempts))).await {
                 return Err(Cause::ClientClosed);
             }
         }
@@ -89,9 +99,12 @@ impl<C: Client> Forwarder<'_, C> {
     async fn attempt(&mut self, backend: &Arc<Backend>) -> Result<(), Failure> {
         let pool = self.exchange.pool().ok_or(Failure::new(Cause::NoBackend, Delivery::NotConnected))?;
         let needs_probe = !self.head.method.is_idempotent() && pool.may_stop_soon(backend, self.exchange.started);
-        let purpose = if self.head.upgrade.is_some() { Purpose::Upgrade } else { Purpose::Request };
+        let purpose = purpose_of(self.head);
         let mut stream = BackendStream::connect(pool, backend, purpose, Timeouts::of(self.exchange).connect).await?;
-        let mut begun = stream.send_head(self.head);
+        let mut begun = match self.attempts.changed_host() {
+            Some(host) => stream.send_head(&self.head.with_host(host)),
+            None => stream.send_head(self.head),
+        };
         if needs_probe && begun.is_ok() {
             begun = Box::pin(stream.probe()).await;
         }
@@ -117,6 +130,7 @@ impl<C: Client> Forwarder<'_, C> {
                 Some(start) => self.upload.poll(cx, &mut start.followed_by(self.client.io()), stream, self.exchange)?,
                 None => self.upload.poll(cx, self.client.io(), stream, self.exchange)?,
             }
+            self.attempts.can_resend = self.upload.can_resend();
             download.pump.owns_source = self.upload.waits_for() == WaitsFor::Nobody;
             if let Poll::Ready(ending) = download.poll(cx, stream, self.client, self.exchange, &mut self.attempts) {
                 return Poll::Ready(ending);

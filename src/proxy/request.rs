@@ -31,10 +31,11 @@ impl RoutedRequest {
     ) -> Result<Self, Pending> {
         let mut exchange = Exchange::new(shared, peer.ip);
         let action = match filters::decide(&mut exchange, request, peer, settled) {
-            Ok(()) => Action::Forward {
-                head: backend_head(&exchange, request, peer),
-                expects_continue: expects_continue(request),
-            },
+            Ok(()) => {
+                let head = backend_head(&exchange, request, peer);
+                exchange.forwarding.has_idempotency_key = has_idempotency_key(&exchange, &head);
+                Action::Forward { head, expects_continue: expects_continue(request) }
+            }
             Err(Stop::Refuse(cause)) => Action::Reply(Reply::error(&exchange, cause)),
             Err(Stop::Reply(reply)) => Action::Reply(reply),
             Err(Stop::Later(pending)) => return Err(pending),
@@ -63,7 +64,7 @@ impl RoutedRequest {
             Action::Forward { expects_continue: true, .. } if reply::queue_continue(client).is_err() => {
                 Err(Cause::ClientClosed)
             }
-            Action::Forward { head, .. } if !exchange.forwarding.express && pingora::can_serve(head) => {
+            Action::Forward { head, .. } if !exchange.forwarding.express && pingora::can_serve(exchange, head) => {
                 Box::pin(pingora::serve(client, deadline, exchange, head)).await
             }
             Action::Forward { head, .. } if buffering::applies(exchange, head) => {
@@ -87,6 +88,12 @@ fn backend_head(exchange: &Exchange, request: &Request<'_>, peer: &Peer) -> Requ
             put_field(text, "TE", b"trailers");
         }
     })
+}
+
+/// The head that the backend gets is what counts, since a rule may remove the key or add one.
+fn has_idempotency_key(exchange: &Exchange, head: &RequestHead) -> bool {
+    exchange.pool().is_some_and(|pool| pool.spec.idempotency_keys)
+        && head.fields().any(|(name, value)| name.eq_ignore_ascii_case(b"idempotency-key") && !value.is_empty())
 }
 
 fn expects_continue(request: &Request<'_>) -> bool {

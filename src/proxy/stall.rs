@@ -3,6 +3,7 @@
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use super::attempts::Attempts;
 use super::codec::{Client, Presence};
 use super::pump::WaitsFor;
 use crate::filters::{Exchange, Timeouts};
@@ -70,9 +71,15 @@ impl Watchdog {
     }
 }
 
-/// For a request that waits for a backend to become free.
-pub fn has_client_left(cx: &mut Context<'_>, client: &mut impl Client, exchange: &Exchange) -> bool {
+/// For a request that waits for a backend. In a queue, where others need its place, a half-close counts as leaving.
+pub fn has_client_left(
+    cx: &mut Context<'_>,
+    client: &mut impl Client,
+    exchange: &Exchange,
+    attempts: &Attempts,
+) -> bool {
     match client.presence(cx) {
+        _ if attempts.is_queued() && client.has_stopped_sending(cx) => true,
         Presence::Present => false,
         Presence::HalfClosed => exchange.started.elapsed() > HALF_CLOSED,
         Presence::Gone => true,

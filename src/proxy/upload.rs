@@ -69,6 +69,10 @@ impl Upload {
     pub fn rewind(&mut self) -> bool {
         self.state = State::Starting;
         self.pump = Pump::default();
+        self.can_resend()
+    }
+
+    pub fn can_resend(&self) -> bool {
         self.replay.is_whole()
     }
 

@@ -72,6 +72,23 @@ impl Page {
         self.add(name, help, MetricType::GAUGE, metrics.collect());
     }
 
+    pub fn counter<'a, const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        keys: [&str; N],
+        samples: impl IntoIterator<Item = ([&'a str; N], f64)>,
+    ) {
+        let metrics = samples.into_iter().map(|(values, value)| {
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            let mut metric = labelled(&keys.into_iter().zip(values).collect::<Vec<_>>());
+            metric.set_counter(counter);
+            metric
+        });
+        self.add(name, help, MetricType::COUNTER, metrics.collect());
+    }
+
     pub fn number(&mut self, name: &str, help: &str, value: f64) {
         self.gauge::<&str, 0>(name, help, [], [([], value)]);
     }

@@ -4,11 +4,13 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::breaker::{Breaker, Event};
-use super::outcome::{Delivery, Failure};
+use super::breaker::{Admission, Breaker};
+use super::idle_time::TrustedIdleTime;
+
+/// How many of a backend's attempts are sampled between two reviews of its pool, at most.
+pub(super) const SAMPLE_QUOTA: u32 = 8;
 
 /// A backend as discovery or the file gives it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -22,13 +24,14 @@ pub struct Endpoint {
     pub healthy: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+/// From best to worst.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Healthy,
     /// ECS or Cloud Map says so.
     ListedUnhealthy,
-    /// Requests to it have failed.
+    /// Requests to it have failed, or it is clearly worse than its peers.
     Ejected,
     /// It has not passed `health_check` yet.
     Unchecked,
@@ -53,13 +56,24 @@ pub struct Backend {
     pub server_name: String,
     pub born: Instant,
     pub(super) in_flight: AtomicU32,
+    pub(super) breaker: Breaker,
+    pub(super) samples_left: AtomicU32,
+    pub(super) trusted_idle_time: TrustedIdleTime,
+    /// In sixteenths, and a quarter less after each full review. It is kept only where affinity can make the load uneven.
+    recent_attempts: AtomicU32,
     listed_healthy: AtomicBool,
     /// The [`State`] that `health_check` has found.
     check: AtomicU8,
-    breaker: Mutex<Breaker>,
-    /// The breaker is in its first state, so that the usual request takes no lock and writes no shared memory.
-    spotless: AtomicBool,
+    last_attempt: AtomicU8,
     retired: AtomicBool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum LastAttempt {
+    /// It has not taken a connection yet.
+    None,
+    Served,
+    Failed,
 }
 
 impl Backend {
@@ -71,17 +85,30 @@ impl Backend {
             server_name,
             born: Instant::now(),
             in_flight: 0.into(),
+            breaker: Breaker::default(),
+            samples_left: SAMPLE_QUOTA.into(),
+            trusted_idle_time: TrustedIdleTime::default(),
+            recent_attempts: 0.into(),
             listed_healthy: true.into(),
             check: (if checked { State::Unchecked } else { State::Healthy } as u8).into(),
-            breaker: Mutex::new(Breaker::SPOTLESS),
-            spotless: true.into(),
+            last_attempt: (LastAttempt::None as u8).into(),
             retired: false.into(),
         }
     }
 
+    /// It stays `Ejected` until it has passed its trials.
     pub fn state(&self, now: Instant) -> State {
+        self.state_if(self.breaker.admission(now) == Admission::Open)
+    }
+
+    /// The state by which it is selected. One that is due for a trial competes as if it were back.
+    pub(super) fn rank(&self, now: Instant) -> State {
+        self.state_if(self.breaker.admission(now) != Admission::Closed)
+    }
+
+    fn state_if(&self, is_admitted: bool) -> State {
         match self.checked() {
-            State::Healthy if self.is_ejected(now) => State::Ejected,
+            State::Healthy if !is_admitted => State::Ejected,
             State::Healthy if !self.listed_healthy.load(Relaxed) => State::ListedUnhealthy,
             state => state,
         }
@@ -100,14 +127,26 @@ impl Backend {
         self.retired.store(true, Relaxed);
     }
 
-    /// It sent a response, whatever the status. Says whether that ended an ejection.
-    pub fn answered(&self) -> bool {
-        !self.spotless.load(Relaxed) && self.record(Event::Answered, Instant::now())
+    pub(super) fn last_attempt_is(&self, kind: LastAttempt) -> bool {
+        self.last_attempt.load(Relaxed) == kind as u8
     }
 
-    /// Counts a failure that was this backend's fault. Says whether that ejected it from service.
-    pub fn failed(&self, failure: &Failure, now: Instant) -> bool {
-        self.record(if failure.delivery == Delivery::NotConnected { Event::Unreachable } else { Event::Failed }, now)
+    pub(super) fn set_last_attempt(&self, kind: LastAttempt) {
+        if !self.last_attempt_is(kind) {
+            self.last_attempt.store(kind as u8, Relaxed);
+        }
+    }
+
+    pub(super) fn recent_attempts(&self) -> u32 {
+        self.recent_attempts.load(Relaxed)
+    }
+
+    pub(super) fn count_attempt(&self) {
+        self.recent_attempts.fetch_add(16, Relaxed);
+    }
+
+    pub(super) fn age_recent_attempts(&self) {
+        self.recent_attempts.store(self.recent_attempts() / 4 * 3, Relaxed);
     }
 
     pub(super) fn checked(&self) -> State {
@@ -120,25 +159,5 @@ impl Backend {
 
     pub(super) fn set_listed(&self, healthy: bool) {
         self.listed_healthy.store(healthy, Relaxed);
-    }
-
-    /// Says whether it has left or entered service.
-    fn record(&self, event: Event, now: Instant) -> bool {
-        let mut breaker = self.breaker.lock();
-        let before = *breaker;
-        *breaker = before.after(event, now);
-        self.spotless.store(*breaker == Breaker::SPOTLESS, Relaxed);
-        before.is_in_service() != breaker.is_in_service()
-    }
-
-    fn is_ejected(&self, now: Instant) -> bool {
-        if self.spotless.load(Relaxed) {
-            return false;
-        }
-        match self.breaker.lock().at(now) {
-            Breaker::InService { .. } => false,
-            Breaker::Ejected { .. } => true,
-            Breaker::OnProbation { .. } => self.in_flight() > 0,
-        }
     }
 }

@@ -24,29 +24,57 @@ thread_local! {
 
 struct Connections {
     backend: Arc<Backend>,
-    /// With the end of each one's time. The last was used last.
-    streams: Vec<(Stream, Instant)>,
+    /// The last was used last.
+    streams: Vec<Idle>,
 }
 
-pub fn take(backend: &Backend) -> Option<Stream> {
+struct Idle {
+    stream: Stream,
+    since: Instant,
+    /// How long it is kept, if the backend has announced its own timeout.
+    announced: Option<Duration>,
+}
+
+/// Which idle connections a request may use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reuse {
+    /// The request can be sent again if it meets the backend's close.
+    Any,
+    /// Only one that the backend is known not to be closing.
+    Trusted,
+}
+
+pub fn take(backend: &Backend, reuse: Reuse) -> Option<Stream> {
     IDLE.with_borrow_mut(|all| {
         let streams = &mut all.get_mut(&backend.id)?.streams;
-        std::iter::from_fn(|| streams.pop()).map(|(stream, _)| stream).find(is_quiet)
+        while let Some(idle) = streams.pop() {
+            if !is_quiet(&idle.stream) {
+                backend.trusted_idle_time.saw_closed(idle.since.elapsed());
+            } else if reuse == Reuse::Any || idle.is_trusted(backend) {
+                return Some(idle.stream);
+            } else {
+                // The others are older still. They stay, to show how long the backend keeps them.
+                streams.push(idle);
+                break;
+            }
+        }
+        None
     })
 }
 
 /// `announced` is the backend's `Keep-Alive: timeout`.
 pub fn put(backend: &Arc<Backend>, stream: Stream, announced: Option<Duration>) {
-    let timeout = announced.map_or(IDLE_TIMEOUT, |it| it.saturating_sub(ANNOUNCED_MARGIN).min(IDLE_TIMEOUT));
-    if timeout.is_zero() || backend.is_retired() {
+    let announced = announced.map(|timeout| timeout.saturating_sub(ANNOUNCED_MARGIN).min(IDLE_TIMEOUT));
+    if announced == Some(Duration::ZERO) || backend.is_retired() {
         return;
     }
     IDLE.with_borrow_mut(|all| {
         let idle =
             all.entry(backend.id).or_insert_with(|| Connections { backend: backend.clone(), streams: Vec::new() });
-        if idle.streams.len() < MOST_FOR_ONE_BACKEND {
-            idle.streams.push((stream, Instant::now() + timeout));
+        if idle.streams.len() == MOST_FOR_ONE_BACKEND {
+            idle.streams.remove(0);
         }
+        idle.streams.push(Idle { stream, since: Instant::now(), announced });
     });
 }
 
@@ -54,11 +82,25 @@ pub fn put(backend: &Arc<Backend>, stream: Stream, announced: Option<Duration>) 
 pub fn sweep() {
     let now = Instant::now();
     IDLE.with_borrow_mut(|all| {
-        all.retain(|_, idle| {
-            idle.streams.retain(|(stream, until)| now < *until && is_quiet(stream));
-            !idle.streams.is_empty() && !idle.backend.is_retired()
+        all.retain(|_, Connections { backend, streams }| {
+            streams.retain(|idle| {
+                let age = now.saturating_duration_since(idle.since);
+                if !is_quiet(&idle.stream) {
+                    backend.trusted_idle_time.saw_closed(age);
+                    return false;
+                }
+                backend.trusted_idle_time.saw_open(age);
+                age < idle.announced.unwrap_or(IDLE_TIMEOUT)
+            });
+            !streams.is_empty() && !backend.is_retired()
         });
     });
+}
+
+impl Idle {
+    fn is_trusted(&self, backend: &Backend) -> bool {
+        self.announced.is_some() || backend.trusted_idle_time.covers(self.since.elapsed())
+    }
 }
 
 /// Whether nothing has arrived, not even a close. This makes a system call only if the runtime saw an event.

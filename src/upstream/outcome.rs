@@ -11,6 +11,8 @@ pub struct Outcome {
     pub backend: SocketAddr,
     /// The status of the final response, and the time from the attempt's start to its head.
     pub head: Option<(u16, Duration)>,
+    /// Its `grpc-status` blames the server.
+    pub is_grpc_error: bool,
     /// `None` if the whole response reached the client.
     pub failure: Option<Failure>,
 }

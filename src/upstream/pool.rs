@@ -3,17 +3,22 @@
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use pingora_ketama::{Bucket, Continuum};
 use ring::hmac;
-use tokio::sync::Notify;
 
-use super::backend::{Backend, Endpoint};
+use super::backend::{Backend, Endpoint, LastAttempt};
 use super::dial::Dialer;
+use super::ejection::Reason;
+use super::lease::Lease;
+use super::queue::{Busy, Queue, Ticket};
+use super::revision::NewRevision;
 use super::sticky::{Cookies, SentCookies};
 use super::usage::Usage;
+use super::window::Samples;
 use crate::config::{Balance, Scheme, Upstream};
 use crate::discovery::{Deployment, ServiceId};
 use crate::http::Request;
@@ -24,9 +29,14 @@ const REPLAY_COST: u32 = 5;
 const MOST_CREDITS: u32 = 500 * REPLAY_COST;
 /// Enough for the requests that one crash interrupts, before any credit is earned.
 const FIRST_CREDITS: u32 = 100 * REPLAY_COST;
+/// Without `queue.length`.
+const QUEUE_LENGTH: u32 = 100;
+const QUEUE_LENGTH_FOR_TASK_HOSTS: u32 = 1000;
 /// How long after its last backend went an upstream may still hold requests for the next.
 const JUST_GONE: Duration = Duration::from_secs(60);
 
+/// How long a task may run before it listens, and still have requests held for it.
+const BEGINS_TO_LISTEN: Duration = Duration::from_secs(120);
 /// How long after a new backend came the older ones may be stopped to make way for it.
 const ROLLING: Duration = Duration::from_secs(180);
 
@@ -65,6 +75,7 @@ pub struct Pool {
     /// The one ECS service behind it.
     pub service_id: Option<ServiceId>,
     pub deployment: Option<Deployment>,
+    pub(super) revision: Option<NewRevision>,
     pub(super) ring: Option<Arc<Continuum>>,
     cookies: Option<Cookies>,
     pub(super) zone: Option<String>,
@@ -84,9 +95,15 @@ pub struct Pool {
 pub(super) struct PoolState {
     /// The position of the backend whose turn is next.
     pub turn: PerWorker<AtomicUsize>,
+    pub samples: Samples,
+    /// By [`Reason`].
+    pub ejections: [AtomicU64; Reason::ALL.len()],
+    /// The last two backends whose attempts got no response, by id, and when. The latest is first.
+    pub last_failures: Mutex<[Option<(u64, Instant)>; 2]>,
+    queue: Arc<Queue>,
     credits: AtomicU32,
+    /// The requests that wait for a backend to come.
     waiting: AtomicU32,
-    freed: Notify,
     re_resolve: AtomicBool,
     usage: Arc<Usage>,
 }
@@ -110,7 +127,9 @@ impl Pool {
             _ => (previous.is_some() || pending).then(|| Instant::now() + JUST_GONE),
         };
         let ring = (spec.balance == Balance::Hash).then(|| hash_ring(&endpoints, previous));
+        let previous_revision = previous.and_then(|old| old.revision.as_ref());
         Self {
+            revision: deployment.as_ref().map(|it| NewRevision::new(it, &endpoints, previous_revision)),
             name: name.to_owned(),
             fixed_host: spec.fixed_host(),
             dialer: alike.map_or_else(|| Dialer::new(name, spec), |old| old.dialer.clone()),
@@ -139,6 +158,16 @@ impl Pool {
         for (backend, endpoint) in self.backends.iter().zip(&self.endpoints) {
             backend.set_listed(endpoint.healthy);
         }
+        if self.spec.ejects_outliers() {
+            return;
+        }
+        let now = Instant::now();
+        let hold = self.revision.iter().map(|revision| &revision.hold.breaker);
+        for breaker in self.backends.iter().map(|backend| &backend.breaker).chain(hold) {
+            if breaker.ejection(now).is_some_and(|(ejection, _)| ejection.deviation.is_some()) {
+                breaker.restore("is back in service, since `outliers` is off", now);
+            }
+        }
     }
 
     /// Retires the backends that `next` no longer has.
@@ -153,9 +182,27 @@ impl Pool {
         self.starting && (!self.backends.is_empty() || self.expects_until.is_some_and(|until| now < until))
     }
 
-    /// Set while the new revision of `deployment` gets only trial traffic.
-    pub fn held_revision(&self) -> Option<super::HeldRevision> {
-        None
+    /// Whether a task has only just begun to run, and has yet to take a connection.
+    pub fn has_task_that_may_listen_soon(&self, now: Instant) -> bool {
+        self.backends.iter().zip(&self.endpoints).any(|(backend, endpoint)| {
+            endpoint.task.is_some()
+                && backend.last_attempt_is(LastAttempt::None)
+                && now < backend.born + BEGINS_TO_LISTEN
+        })
+    }
+
+    /// Tasks with a host name of their own have no peers.
+    pub(super) fn detects_outliers(&self) -> bool {
+        self.backends.len() > 1 && self.tasks.is_empty() && self.spec.ejects_outliers()
+    }
+
+    /// Whether something other than their load decides among its backends.
+    pub(super) fn has_affinity(&self) -> bool {
+        self.ring.is_some() || self.cookies.is_some() || self.zone.is_some()
+    }
+
+    pub(super) fn position(&self, address: SocketAddr) -> Option<usize> {
+        self.backends.binary_search_by(|backend| backend.address.cmp(&address)).ok()
     }
 
     pub fn usage(&self) -> &Arc<Usage> {
@@ -175,9 +222,8 @@ impl Pool {
         self.tasks.get(id) == Some(&None)
     }
 
-    /// `None` if it has no such task, or the task has `max_requests`.
-    pub fn take_task(&self, id: &str) -> Option<Lease> {
-        self.lease((*self.tasks.get(id)?)?)
+    pub(super) fn task_position(&self, id: &str) -> Option<usize> {
+        *self.tasks.get(id)?
     }
 
     pub fn cookie_name(&self) -> Option<&str> {
@@ -234,16 +280,17 @@ impl Pool {
         self.shared.credits.fetch_update(Relaxed, Relaxed, |credits| credits.checked_sub(REPLAY_COST)).is_ok()
     }
 
-    /// A place among the requests that wait for a backend, unless `limit` are waiting.
-    pub fn enqueue(&self, limit: u32) -> Option<QueuePermit> {
+    /// A place among the requests that wait for a backend to come, unless `limit` are waiting.
+    pub fn hold_request(&self, limit: u32) -> Option<HoldPermit> {
         let joined =
             self.shared.waiting.fetch_update(Relaxed, Relaxed, |waiting| (waiting < limit).then(|| waiting + 1));
-        joined.ok().map(|_| QueuePermit(self.shared.clone()))
+        joined.ok().map(|_| HoldPermit(self.shared.clone()))
     }
 
-    /// Waits until a request ends, or for `timeout`.
-    pub async fn freed(&self, timeout: Duration) {
-        _ = tokio::time::timeout(timeout, self.shared.freed.notified()).await;
+    /// A place in the queue at `max_requests`, unless that is full.
+    pub fn enqueue(&self, busy: Busy) -> Option<Ticket> {
+        let default = if self.tasks.is_empty() { QUEUE_LENGTH } else { QUEUE_LENGTH_FOR_TASK_HOSTS };
+        self.shared.queue.join(busy, self.spec.queue.length.unwrap_or(default))
     }
 
     /// Counts a request against a backend, unless it has `max_requests`.
@@ -251,7 +298,7 @@ impl Pool {
         let (backend, limit) = (&self.backends[at], self.spec.max_requests);
         let admit = |busy: u32| limit.is_none_or(|limit| busy < limit.get()).then(|| busy + 1);
         backend.in_flight.fetch_update(Relaxed, Relaxed, admit).ok()?;
-        Some(Lease { backend: backend.clone(), at, queue: limit.map(|_| self.shared.clone()) })
+        Some(Lease { backend: backend.clone(), at, queue: limit.map(|_| self.shared.queue.clone()), sample: None })
     }
 
     fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
@@ -267,7 +314,10 @@ impl PoolState {
             turn,
             credits: FIRST_CREDITS.into(),
             waiting: 0.into(),
-            freed: Notify::new(),
+            samples: Samples::default(),
+            ejections: Default::default(),
+            last_failures: Mutex::default(),
+            queue: Arc::default(),
             re_resolve: false.into(),
             usage: Arc::default(),
         })
@@ -316,26 +366,10 @@ fn server_name(spec: &Upstream, endpoint: &Endpoint) -> String {
     name.map_or_else(|| endpoint.address.ip().to_string(), |name| name.trim_end_matches('.').to_owned())
 }
 
-/// One request in flight at a backend.
-pub struct Lease {
-    pub backend: Arc<Backend>,
-    pub(super) at: usize,
-    queue: Option<Arc<PoolState>>,
-}
+/// One request that waits for a backend to come.
+pub struct HoldPermit(Arc<PoolState>);
 
-impl Drop for Lease {
-    fn drop(&mut self) {
-        self.backend.in_flight.fetch_sub(1, Relaxed);
-        if let Some(shared) = &self.queue {
-            shared.freed.notify_one();
-        }
-    }
-}
-
-/// One request that waits for a backend.
-pub struct QueuePermit(Arc<PoolState>);
-
-impl Drop for QueuePermit {
+impl Drop for HoldPermit {
     fn drop(&mut self) {
         self.0.waiting.fetch_sub(1, Relaxed);
     }

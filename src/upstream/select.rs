@@ -3,8 +3,12 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::backend::{Backend, State};
-use super::pool::{Lease, Pool};
+use super::backend::{Backend, LastAttempt, State};
+use super::breaker::Admission;
+use super::choice::{Affinity, Choice};
+use super::lease::Lease;
+use super::pool::Pool;
+use super::queue::{Busy, Ticket};
 use crate::config::Balance;
 
 /// Least-request compares this many backends, so that its cost does not grow with the pool.
@@ -12,63 +16,96 @@ const WINDOW: usize = 8;
 /// A backend's share at the start of `slow_start`.
 const COLDEST: f64 = 0.05;
 
-/// What a request brings to the choice.
-#[derive(Default, Clone, Copy)]
-pub struct Affinity<'a> {
-    /// The value of its sticky cookie.
-    pub cookie: Option<&'a [u8]>,
-    pub hash_key: Option<&'a [u8]>,
-}
-
-pub enum Choice {
-    Taken(Lease),
-    /// The backends that should get it all have `max_requests`.
-    Full,
-    None,
-}
-
 impl Pool {
     /// Takes a backend in the best state that any is in. So if all look bad, they are tried anyway.
     pub fn choose(&self, affinity: Affinity<'_>, skip: impl Fn(&Backend) -> bool, now: Instant) -> Choice {
-        let state = |at: usize| (!skip(&self.backends[at])).then(|| self.backends[at].state(now));
-        let count = self.backends.len();
-        let start = self.shared.turn.own().load(Relaxed).checked_rem(count).unwrap_or(0);
-        let in_turn = || (start..count).chain(0..start);
-        let mut best = None;
-        for state in in_turn().filter_map(state) {
-            best = Some(best.filter(|best| (*best as u8) < state as u8).unwrap_or(state));
-            if state == State::Healthy {
-                break;
-            }
-        }
-        let Some(best) = best else { return Choice::None };
-        // Another thread may change a state meanwhile. Better is welcome.
-        let fits = |at: &usize| state(*at).is_some_and(|state| state as u8 <= best as u8);
-
-        if let Some(at) = affinity.cookie.and_then(|cookie| self.stuck(cookie)).filter(fits) {
-            return self.lease(at).map_or(Choice::Full, Choice::Taken);
-        }
-        if let Some(at) = affinity.hash_key.and_then(|key| self.hashed(key, fits)) {
-            return self.lease(at).map_or(Choice::Full, Choice::Taken);
-        }
-        let has_room =
-            |at: &usize| self.spec.max_requests.is_none_or(|limit| self.backends[*at].in_flight() < limit.get());
-        let chosen = (self.cheapest(in_turn().filter(fits).filter(has_room).filter(|at| self.is_warm(*at, now))))
-            .or_else(|| self.cheapest(in_turn().filter(fits).filter(has_room)))
-            .or_else(|| in_turn().find(|at| self.spec.max_requests.is_none() && state(*at).is_some()));
-        match chosen.and_then(|at| self.lease(at)) {
-            Some(lease) => {
-                if count > 1 {
-                    self.shared.turn.own().store(lease.at + 1, Relaxed);
-                }
-                Choice::Taken(lease)
-            }
-            None => Choice::Full,
+        self.review_if_due(now);
+        let allowed = |at: usize| !skip(&self.backends[at]);
+        match &self.revision {
+            Some(revision) => self.steer(revision, affinity, &allowed, now),
+            None => self.choose_among(affinity, allowed, now),
         }
     }
 
+    /// Takes one task by its id, whatever its state.
+    pub fn choose_task(&self, id: &str) -> Choice {
+        self.task_position(id).map_or(Choice::None, |at| self.take(at, State::Unhealthy))
+    }
+
+    /// Takes the place that the queue holds for a request, unless that backend has gone or got worse meanwhile.
+    pub fn claim(&self, ticket: &Ticket, now: Instant) -> Option<Lease> {
+        let (backend, expected) = ticket.take_grant()?;
+        let is_fit = |at: &usize| self.backends[*at].id == backend.id && backend.rank(now) <= expected;
+        let Some(at) = self.position(backend.address).filter(is_fit) else {
+            ticket.queue().release(&backend);
+            return None;
+        };
+        Some(Lease { backend, at, queue: Some(ticket.queue().clone()), sample: None })
+    }
+
+    /// Whether a request could go to a backend against which nothing is known, or to one that is due for a trial.
+    pub fn has_usable_backend(&self, skip: impl Fn(&Backend) -> bool, now: Instant) -> bool {
+        let idle_side = self.side_without_traffic(now);
+        let has_traffic = |at: usize| self.revision.as_ref().is_none_or(|it| Some(it.sides[at]) != idle_side);
+        self.best_rank(|at| has_traffic(at) && !skip(&self.backends[at]), now).is_some_and(|best| best < State::Ejected)
+    }
+
+    pub(super) fn best_rank(&self, allowed: impl Fn(usize) -> bool, now: Instant) -> Option<State> {
+        let mut best: Option<State> = None;
+        for at in self.in_turn().filter(|at| allowed(*at)) {
+            let rank = self.backends[at].rank(now);
+            if rank == State::Healthy {
+                return Some(rank);
+            }
+            best = Some(best.map_or(rank, |best| best.min(rank)));
+        }
+        best
+    }
+
+    /// `allowed` takes a backend's position.
+    pub(super) fn choose_among(&self, affinity: Affinity<'_>, allowed: impl Fn(usize) -> bool, now: Instant) -> Choice {
+        let Some(best) = self.best_rank(&allowed, now) else { return Choice::None };
+        // Another thread may change a state meanwhile. Better is welcome.
+        let fits = |at: &usize| allowed(*at) && self.backends[*at].rank(now) <= best;
+
+        if let Some(at) = affinity.cookie.and_then(|cookie| self.stuck(cookie)).filter(fits) {
+            return self.take(at, best);
+        }
+        if let Some(at) = affinity.hash_key.and_then(|key| self.hashed(key, fits)) {
+            return self.take(at, best);
+        }
+        let has_room =
+            |at: &usize| self.spec.max_requests.is_none_or(|limit| self.backends[*at].in_flight() < limit.get());
+        let candidates = || self.in_turn().filter(fits).filter(has_room);
+        let chosen = (self.cheapest(candidates().filter(|at| self.is_warm(*at, now)), now))
+            .or_else(|| self.cheapest(candidates(), now))
+            .or_else(|| self.in_turn().find(|at| self.spec.max_requests.is_none() && allowed(*at)));
+        let Some(lease) = chosen.and_then(|at| self.lease(at)) else {
+            return Choice::Full(self.busy(self.in_turn().filter(fits), best));
+        };
+        if self.backends.len() > 1 {
+            self.shared.turn.own().store(lease.at + 1, Relaxed);
+        }
+        Choice::Taken(lease)
+    }
+
+    fn in_turn(&self) -> impl Iterator<Item = usize> {
+        let count = self.backends.len();
+        let start = self.shared.turn.own().load(Relaxed).checked_rem(count).unwrap_or(0);
+        (start..count).chain(0..start)
+    }
+
+    fn take(&self, at: usize, state: State) -> Choice {
+        self.lease(at).map_or_else(|| Choice::Full(self.busy([at].into_iter(), state)), Choice::Taken)
+    }
+
+    fn busy(&self, positions: impl Iterator<Item = usize>, state: State) -> Busy {
+        let backend_ids = positions.map(|at| self.backends[at].id).collect();
+        Busy { backend_ids, state, limit: self.spec.max_requests.map_or(u32::MAX, u32::from) }
+    }
+
     /// The first of the least busy.
-    fn cheapest(&self, candidates: impl Iterator<Item = usize>) -> Option<usize> {
+    fn cheapest(&self, candidates: impl Iterator<Item = usize>, now: Instant) -> Option<usize> {
         let window = match self.spec.balance {
             _ if self.zone.is_some() => usize::MAX,
             Balance::RoundRobin => 1,
@@ -76,11 +113,14 @@ impl Pool {
         };
         let mut best: Option<(u32, usize)> = None;
         for at in candidates.take(window) {
-            let busy = self.backends[at].in_flight();
-            // Traffic spills over once a near backend has more than twice the requests of a far one, plus two.
-            let far = self.zone.is_some() && self.endpoints[at].zone != self.zone;
-            let cost = if far { 4 * busy + 5 } else { 2 * busy };
-            best = best.filter(|(lowest, _)| *lowest <= cost).or(Some((cost, at)));
+            // A backend that fails at once is always idle. So after a failure it gets its turn, and no more.
+            if best.is_some() && self.has_just_failed(at, now) {
+                continue;
+            }
+            let cost = self.cost(at, now);
+            if best.is_none_or(|(lowest, _)| cost < lowest) {
+                best = Some((cost, at));
+            }
             if cost == 0 {
                 break;
             }
@@ -88,10 +128,26 @@ impl Pool {
         best.map(|(_, at)| at)
     }
 
+    fn has_just_failed(&self, at: usize, now: Instant) -> bool {
+        let backend = &self.backends[at];
+        backend.last_attempt_is(LastAttempt::Failed) && backend.breaker.admission(now) != Admission::Trial
+    }
+
+    fn cost(&self, at: usize, now: Instant) -> u32 {
+        let backend = &self.backends[at];
+        // A stream that it still has open must not keep a backend from its trial.
+        if backend.breaker.admission(now) == Admission::Trial {
+            return 0;
+        }
+        // Traffic spills over once a near backend has more than twice the requests of a far one, plus two.
+        let is_far = self.zone.is_some() && self.endpoints[at].zone != self.zone;
+        if is_far { 4 * backend.in_flight() + 5 } else { 2 * backend.in_flight() }
+    }
+
     fn hashed(&self, key: &[u8], fits: impl Fn(&usize) -> bool) -> Option<usize> {
-        let position = |address: &_| self.backends.binary_search_by(|backend| backend.address.cmp(address)).ok();
         // The ring has no end, and each backend has 160 points on it.
-        self.ring.as_ref()?.node_iter(key).take(160 * self.backends.len()).filter_map(position).find(fits)
+        let points = self.ring.as_ref()?.node_iter(key).take(160 * self.backends.len());
+        points.filter_map(|address| self.position(*address)).find(fits)
     }
 
     /// During `slow_start` a backend takes its turn with a chance that grows with its age.

@@ -34,6 +34,8 @@ import { showDeployments, showRoutes } from "./routes.js";
  * @property {string} state
  * @property {number} in_flight
  * @property {number} age_seconds
+ * @property {{reason: string, evidence: string} | null} ejection
+ * @property {boolean} standing_by
  *
  * @typedef {{name: string, asleep?: boolean, backends: Backend[]}} Upstream
  * @typedef {{subject: string, message: string}} Problem

@@ -67,10 +67,16 @@ function searchText({ route, targets, backends }) {
   return [route.path, ...urls, ...route.when, ...names, ...facts].join(" ").toLowerCase();
 }
 
+/** @param {Backend} backend */
+function stateText({ state, ejection, standing_by }) {
+  if (state === "ejected" && ejection) return `ejected (${ejection.reason})`;
+  return state === "healthy" && standing_by ? "standing by" : state.replaceAll("_", " ");
+}
+
 /** @type {[heading: string, className: string, text: (backend: Backend) => string][]} */
 const BACKEND_COLUMNS = [
   ["Address", "mono", (backend) => backend.address],
-  ["State", "", (backend) => backend.state.replaceAll("_", " ")],
+  ["State", "", stateText],
   ["Zone", "", (backend) => backend.zone ?? "–"],
   ["Revision", "", (backend) => backend.revision ?? "–"],
   ["Task", "mono wide task", (backend) => backend.task ?? "–"],

@@ -1,22 +1,33 @@
 //! What a request has tried, and what it waits for.
 
-use std::sync::Arc;
+use std::hash::BuildHasher;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
 
 use crate::filters::Exchange;
 use crate::http::Cause;
 use crate::telemetry::metrics::RETRIES;
-use crate::upstream::{Backend, Lease, Pool, QueuePermit};
+use crate::upstream::{Backend, HoldPermit, Lease, Pool, RequestKeys, Ticket};
 
 pub enum Next {
     Try(Arc<Backend>),
-    /// Await `freed` on the pool for at most this long, and ask again.
-    Wait(Arc<Pool>, Duration),
+    /// Let it pass, and ask again.
+    Wait(Pause),
     Fail(Cause),
+}
+
+pub struct Pause {
+    pub(super) length: Duration,
+    /// Ends it early.
+    pub(super) wake: Option<Arc<Notify>>,
 }
 
 #[derive(Default)]
 pub struct Attempts {
+    /// All of the body that has been read is still at hand.
+    pub can_resend: bool,
     pub(super) current: Option<Current>,
     pub(super) failed: Vec<Tried>,
     pub(super) last_failure: Option<Cause>,
@@ -25,6 +36,8 @@ pub struct Attempts {
     pub(super) replays: u32,
     pub(super) connect_timeouts: u32,
     pub(super) waiting: Option<Waiting>,
+    /// The `Host` to send, after a failover to an upstream that needs another.
+    pub(super) changed_host: Option<Box<str>>,
 }
 
 /// The attempt that is under way.
@@ -40,29 +53,35 @@ pub(super) struct Tried {
     pub second_chance: bool,
 }
 
-pub(super) struct Waiting {
-    _permit: QueuePermit,
-    pub reason: WaitReason,
-    pub since: Instant,
+pub(super) enum Waiting {
+    /// The backends are at `max_requests`.
+    InQueue { ticket: Ticket, since: Instant },
+    /// There is no backend to try yet.
+    ForBackend { _permit: HoldPermit, since: Instant },
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum WaitReason {
-    /// The backends are at `max_requests`.
-    Capacity,
-    /// There is no backend to try yet.
-    Backend,
+impl Next {
+    pub(super) fn wait(length: Duration) -> Self {
+        Self::Wait(Pause { length, wake: None })
+    }
+}
+
+impl Pause {
+    pub async fn pass(self) {
+        match self.wake {
+            Some(wake) => _ = tokio::time::timeout(self.length, wake.notified()).await,
+            None => tokio::time::sleep(self.length).await,
+        }
+    }
 }
 
 impl Attempts {
     /// Notes that the head of a final response has come.
     pub fn answered(&mut self, exchange: &Exchange, status: u16) {
         let (Some(current), Some(pool)) = (&mut self.current, exchange.pool()) else { return };
-        current.head = Some((status, current.began.elapsed()));
-        // This does not wait for the outcome, since the response may last for hours.
-        if current.lease.backend.answered() {
-            tracing::info!("{}: {} answers again", pool.name, current.lease.backend.address);
-        }
+        let now = Instant::now();
+        current.head = Some((status, now.saturating_duration_since(current.began)));
+        pool.answered(&current.lease, status, now);
     }
 
     /// The `Set-Cookie` values that tie the client to this attempt's backend.
@@ -71,11 +90,29 @@ impl Attempts {
         pool.set_cookies(&current.lease, &exchange.forwarding.sticky_cookies, exchange.request.scheme)
     }
 
-    pub(super) fn begin(&mut self, exchange: &mut Exchange, lease: Lease, now: Instant) -> Next {
-        if exchange.record.tries > 0 {
-            RETRIES.inc();
-        } else if let Some(pool) = exchange.pool() {
-            pool.earn();
+    pub fn is_queued(&self) -> bool {
+        matches!(self.waiting, Some(Waiting::InQueue { .. }))
+    }
+
+    pub fn changed_host(&self) -> Option<&str> {
+        self.changed_host.as_deref()
+    }
+
+    pub(super) fn has_tried(&self, backend: &Backend) -> bool {
+        self.failed.iter().any(|tried| tried.backend == backend.id)
+    }
+
+    pub(super) fn begin(&mut self, exchange: &mut Exchange, mut lease: Lease, now: Instant) -> Next {
+        if let Some(pool) = exchange.pool() {
+            if exchange.record.tries > 0 {
+                RETRIES.inc();
+            } else {
+                pool.earn();
+            }
+            // A test may well ask the new revision for what fails.
+            if !exchange.forwarding.is_test || pool.deployment.is_none() {
+                pool.begin(&mut lease, || request_keys(exchange), now);
+            }
         }
         exchange.record.tries += 1;
         exchange.record.backend = Some(lease.backend.address);
@@ -86,14 +123,14 @@ impl Attempts {
         Next::Try(backend)
     }
 
-    /// Takes a place among the pool's waiting requests, or keeps the one that it has. Says since when it has waited,
-    /// or `None` if `capacity` others are waiting.
-    pub(super) fn wait(&mut self, pool: &Pool, reason: WaitReason, capacity: u32, now: Instant) -> Option<Instant> {
-        self.waiting.take_if(|waiting| waiting.reason != reason);
-        if self.waiting.is_none() {
-            self.waiting = Some(Waiting { _permit: pool.enqueue(capacity)?, reason, since: now });
+    /// Takes a place among the requests that wait for a backend to come, or keeps the one that it has. Says since when
+    /// it has waited, or `None` if `capacity` others are waiting.
+    pub(super) fn wait_for_backend(&mut self, pool: &Pool, capacity: u32, now: Instant) -> Option<Instant> {
+        if let Some(Waiting::ForBackend { since, .. }) = self.waiting {
+            return Some(since);
         }
-        self.waiting.as_ref().map(|waiting| waiting.since)
+        self.waiting = Some(Waiting::ForBackend { _permit: pool.hold_request(capacity)?, since: now });
+        Some(now)
     }
 
     /// Lets the backends that failed be tried again.
@@ -102,4 +139,15 @@ impl Attempts {
         self.tries = 0;
         self.connect_timeouts = 0;
     }
+}
+
+fn request_keys(exchange: &Exchange) -> RequestKeys {
+    static HASHER: LazyLock<foldhash::fast::RandomState> = LazyLock::new(Default::default);
+    let request = &exchange.request;
+    let path = HASHER.hash_one((exchange.method(), &request.path));
+    let client = match &exchange.forwarding.hash_key {
+        Some(key) => HASHER.hash_one(key),
+        None => HASHER.hash_one(request.client),
+    };
+    RequestKeys { path: path as u32, target: HASHER.hash_one((path, &request.query)) as u32, client: client as u32 }
 }

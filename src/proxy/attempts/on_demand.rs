@@ -1,9 +1,8 @@
 //! Holds a request for an upstream that runs on demand, while no task is ready.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::history::{Attempts, Next, WaitReason};
+use super::history::{Attempts, Next};
 use crate::filters::{Exchange, on_demand};
 use crate::http::Cause;
 use crate::upstream::{Pool, StartFailure};
@@ -14,7 +13,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const CONNECT_INTERVAL: Duration = Duration::from_millis(300);
 
 /// For a request that has found no backend. `None` unless it may wait for one.
-pub fn hold(attempts: &mut Attempts, exchange: &Exchange, pool: &Arc<Pool>, now: Instant) -> Option<Next> {
+pub fn hold(attempts: &mut Attempts, exchange: &Exchange, pool: &Pool, now: Instant) -> Option<Next> {
     let demand = exchange.forwarding.demand.as_ref()?;
     let timeout = pool.usage().start_timeout()?;
     // A task refuses connections for a moment after it starts, and after it is told to stop.
@@ -34,9 +33,9 @@ pub fn hold(attempts: &mut Attempts, exchange: &Exchange, pool: &Arc<Pool>, now:
         return Some(Next::Fail(Cause::Starting));
     }
     attempts.start_over();
-    Some(match attempts.wait(pool, WaitReason::Backend, MOST_HELD, now) {
+    Some(match attempts.wait_for_backend(pool, MOST_HELD, now) {
         None => Next::Fail(Cause::Overloaded),
         Some(_) if now >= exchange.started + timeout => Next::Fail(Cause::Starting),
-        Some(_) => Next::Wait(pool.clone(), if is_asleep { LOOK_INTERVAL } else { CONNECT_INTERVAL }),
+        Some(_) => Next::wait(if is_asleep { LOOK_INTERVAL } else { CONNECT_INTERVAL }),
     })
 }

@@ -2,16 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use super::history::{Attempts, Next, WaitReason};
+use super::history::{Attempts, Next};
+use super::queueing;
 use crate::filters::Exchange;
 use crate::http::Cause;
+use crate::upstream::Choice;
 
-/// How long a request waits: for a look-up, for a task that is starting, for a new task to listen, and for a task
-/// that has `max_requests`.
+/// How long a request waits: for a look-up, for a task that is starting, and for a new task to listen.
 const LOOK_UP: Duration = Duration::from_secs(5);
 const START: Duration = Duration::from_secs(120);
 const LISTEN: Duration = Duration::from_secs(30);
-const BUSY: Duration = Duration::from_secs(2);
 const MOST_WAITING: u32 = 1000;
 /// How often it looks at the table, and how often it tries a task that does not listen yet.
 const LOOK_INTERVAL: Duration = Duration::from_millis(25);
@@ -30,18 +30,21 @@ pub fn next(attempts: &mut Attempts, exchange: &mut Exchange, now: Instant) -> O
             (LISTEN, CONNECT_INTERVAL, Cause::Refused)
         }
         (Some(_), Some(cause)) if cause != Cause::Terminated && !has_waited => return Some(Next::Fail(cause)),
-        (Some(_), _) => match pool.take_task(id) {
-            Some(lease) => return Some(attempts.begin(exchange, lease, now)),
-            None => (BUSY, LOOK_INTERVAL, Cause::Overloaded),
-        },
+        (Some(_), _) => {
+            return Some(match pool.choose_task(id) {
+                Choice::Taken(lease) => attempts.begin(exchange, lease, now),
+                Choice::Full(busy) => queueing::wait(attempts, pool, busy, now),
+                Choice::None => Next::Fail(Cause::NoBackend),
+            });
+        }
         (None, _) if pool.is_starting(id) && lookups.ask(&hosts.cluster, id, true) => {
             (START, LOOK_INTERVAL, Cause::NoBackend)
         }
         (None, None) if lookups.ask(&hosts.cluster, id, false) => (LOOK_UP, LOOK_INTERVAL, Cause::NoBackend),
         (None, failure) => return Some(Next::Fail(failure.unwrap_or(Cause::NoRoute))),
     };
-    Some(match attempts.wait(pool, WaitReason::Backend, MOST_WAITING, now) {
-        Some(since) if now < since + limit => Next::Wait(pool.clone(), pause),
+    Some(match attempts.wait_for_backend(pool, MOST_WAITING, now) {
+        Some(since) if now < since + limit => Next::wait(pause),
         _ => Next::Fail(cause),
     })
 }

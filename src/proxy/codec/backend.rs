@@ -12,6 +12,7 @@ use super::http2::Http2Backend;
 use super::traits::{BodyError, Flow, ResponseSource, Sink, Source};
 use crate::http::{Cause, Fault, RequestHead, Response};
 use crate::net::Stream;
+use crate::upstream::http1_pool::Reuse;
 use crate::upstream::{Backend, Delivery, Failure, Pool, http1_pool, http2_pool};
 
 pub struct BackendStream {
@@ -34,6 +35,8 @@ enum Origin {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
+    /// A request that can be sent again, whatever becomes of it.
+    ReplayableRequest,
     Request,
     /// Only HTTP/1.1 can switch protocols.
     Upgrade,
@@ -57,11 +60,12 @@ impl BackendStream {
         timeout: Duration,
     ) -> Result<Self, Failure> {
         let protocol = pool.spec.protocol();
-        let is_h2 = protocol.is_h2() && purpose == Purpose::Request;
+        let is_h2 = protocol.is_h2() && purpose != Purpose::Upgrade;
         let reused = if is_h2 {
             http2_pool::take(backend).map(|slot| Codec::Http2(Http2Backend::new(slot, protocol)))
         } else {
-            http1_pool::take(backend).map(|stream| Codec::Http1(Http1Backend::new(stream)))
+            let reuse = if purpose == Purpose::Request { Reuse::Trusted } else { Reuse::Any };
+            http1_pool::take(backend, reuse).map(|stream| Codec::Http1(Http1Backend::new(stream)))
         };
         if let Some(codec) = reused {
             return Ok(Self { codec, origin: Origin::Reused });

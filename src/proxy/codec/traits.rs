@@ -99,6 +99,11 @@ pub trait Client {
     /// The task is woken when this changes.
     fn presence(&mut self, cx: &mut Context<'_>) -> Presence;
 
+    /// Whether the client has closed its side of the connection, even behind a body that is still unread.
+    fn has_stopped_sending(&mut self, cx: &mut Context<'_>) -> bool {
+        self.presence(cx) != Presence::Present
+    }
+
     /// Nobody will read the request's body.
     fn discard_request_body(&mut self) {}
 

@@ -40,9 +40,12 @@ thread_local! {
 static NO_SHUTDOWN: LazyLock<(watch::Sender<bool>, watch::Receiver<bool>)> = LazyLock::new(|| watch::channel(false));
 
 /// Pingora stops reading a response while it waits to write a body, drops a request's trailers, can lose an upgrade,
-/// and cannot probe before a request that must not be sent twice. Its parser also refuses some targets.
-pub fn can_serve(head: &RequestHead) -> bool {
-    head.body.is_empty()
+/// and cannot probe before a request that must not be sent twice. Its parser also refuses some targets. And its
+/// retry loop can neither drop a response for its status nor move to another upstream.
+pub fn can_serve(exchange: &Exchange, head: &RequestHead) -> bool {
+    exchange.pool().is_some_and(|pool| pool.spec.retry_on.is_empty())
+        && exchange.route().is_some_and(|route| route.pools().count() == 1)
+        && head.body.is_empty()
         && head.upgrade.is_none()
         && head.method.is_idempotent()
         && http::uri::PathAndQuery::try_from(head.target()).is_ok()
@@ -128,7 +131,7 @@ fn poll_limits(
 ) -> Poll<Cause> {
     // Waiting for a backend and connecting have limits of their own.
     if call.attempt.is_none() && call.output.parts.is_empty() {
-        let has_left = stall::has_client_left(cx, client, &call.exchange);
+        let has_left = stall::has_client_left(cx, client, &call.exchange, &call.attempts);
         return if has_left { Poll::Ready(Cause::ClientClosed) } else { Poll::Pending };
     }
     let progress = call.progress + download.pump.progress;

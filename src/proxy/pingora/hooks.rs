@@ -42,7 +42,7 @@ impl ProxyHttp for Hooks {
             };
             match next {
                 Next::Try(backend) => return connect(shared, backend).await,
-                Next::Wait(pool, pause) => pool.freed(pause).await,
+                Next::Wait(pause) => pause.pass().await,
                 Next::Fail(cause) => return Err(stop(&mut shared.lock(), cause)),
             }
         }
@@ -107,7 +107,7 @@ async fn connect(shared: &SharedCall, backend: Arc<Backend>) -> Result<Box<HttpP
         let pool = call.exchange.pool().cloned().ok_or_else(|| stop(call, Cause::NoBackend))?;
         (pool, Timeouts::of(&call.exchange).connect)
     };
-    let connected = BackendStream::connect(&pool, &backend, Purpose::Request, timeout).await;
+    let connected = BackendStream::connect(&pool, &backend, Purpose::ReplayableRequest, timeout).await;
     let call = &mut *shared.lock();
     let stream = connected.map_err(|failure| end_attempt(call, failure))?;
     let mut peer = Box::new(HttpPeer::new(backend.address, false, String::new()));

@@ -98,6 +98,10 @@ impl Client for Http1Client {
         }
     }
 
+    fn has_stopped_sending(&mut self, cx: &mut Context<'_>) -> bool {
+        self.io.conn.ended || self.io.conn.has_peer_closed(cx)
+    }
+
     /// Only a body that has arrived whole is dropped. The connection is not worth reading any other.
     fn discard_request_body(&mut self) {
         let mut body = self.io.incoming;
