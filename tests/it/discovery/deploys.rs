@@ -6,7 +6,7 @@ use std::time::Duration;
 use berthgate::demo::aws::{Health, Instance, Status};
 
 use super::cloud::{BOTH, CLOUD_MAP, CLUSTER, Cloud, ECS, NAMESPACE, Running};
-use crate::support::{Backend, Driver, Load, WebSocket, pause, request};
+use crate::support::{Backend, Driver, Load, WebSocket, pause, request, vacant_address};
 
 both_drivers!(
     a_task_that_has_stopped_but_is_still_listed_fails_no_request,
@@ -14,6 +14,7 @@ both_drivers!(
     a_removed_task_finishes_its_request_and_its_websocket,
     a_request_is_held_while_the_replacement_of_the_only_task_starts,
     an_address_that_passes_to_another_service_gets_nothing_from_the_old_route,
+    a_request_is_held_until_the_only_task_listens,
 );
 
 async fn a_task_that_has_stopped_but_is_still_listed_fails_no_request(driver: Driver) {
@@ -117,6 +118,48 @@ async fn a_request_is_held_while_the_replacement_of_the_only_task_starts(driver:
 
     let response = client.response().await.unwrap();
     assert_eq!((response.backend(), response.text()), (new.backend.address, "order".to_owned()));
+}
+
+async fn a_request_is_held_until_the_only_task_listens(driver: Driver) {
+    let cloud = Cloud::new().await;
+    cloud.service("web");
+    let address = vacant_address();
+    cloud.task_at("web", address, |_| {});
+    let proxy = cloud.start_on(driver, ECS).await;
+    let mut clients = [proxy.connect().await, proxy.connect().await];
+    clients[0].send(request("GET /", &["Host: web.test"], b"")).await;
+    clients[1].send(request("POST /", &["Host: web.test"], b"order")).await;
+    pause(4000).await;
+    let mut backend = Backend::echo_at(address).await;
+    for client in &mut clients {
+        assert_eq!(client.response().await.unwrap().status(), 200);
+    }
+    assert_eq!(backend.count(), 2);
+
+    backend.stop().await;
+    assert_eq!(proxy.get_host("web.test", "/late").await.outcome(), (502, "connection_refused"));
+    assert!(
+        proxy.logged("path", "/late").await["tries"].as_u64() <= Some(2),
+        "a task that has served is not waited for"
+    );
+}
+
+#[tokio::test]
+async fn services_that_share_a_route_stand_in_for_each_other_only_if_their_rules_are_the_same() {
+    for (rule, failures_expected) in [(("berthgate.weight", "1"), false), (("berthgate.max_body", "1MiB"), true)] {
+        let cloud = Cloud::new().await;
+        let mut blue = cloud.tagged("blue", &[("host-header", "web.test"), ("berthgate.weight", "1")]).await;
+        let green_tags = BTreeSet::from([("host-header", "web.test"), ("berthgate.weight", "1"), rule]);
+        let green = cloud.tagged("green", &Vec::from_iter(green_tags)).await;
+        let proxy = cloud.start(ECS).await;
+        assert!(proxy.serves("web.test", &[&blue, &green]).await);
+        blue.backend.stop().await;
+        let mut failures = 0;
+        for _ in 0..10 {
+            failures += usize::from(proxy.send("POST /", &["Host: web.test"], b"order").await.status() != 200);
+        }
+        assert_eq!(failures > 0, failures_expected, "{rule:?}");
+    }
 }
 
 #[tokio::test]
