@@ -11,7 +11,7 @@ use super::lease::Lease;
 use super::outcome::{Delivery, Failure, Outcome};
 use super::pool::Pool;
 use super::sample::{Progress, RequestKeys, Sample};
-use crate::http::{Cause, Fault};
+use crate::http::Cause;
 
 /// Failures in a row are not one backend's own if another has failed within this time.
 const SHARED_FAILURE: Duration = Duration::from_secs(10);
@@ -69,8 +69,9 @@ impl Pool {
             // Its status has been counted.
             None | Some(Failure { cause: Cause::RetriedStatus(_), .. }) => {}
             Some(failure) if failure.counts_against_backend() => self.count_failure(lease, &failure, now()),
-            // It may have closed an idle connection, or crashed. Its peers show how often the former happens.
-            Some(failure) if failure.fault == Fault::Backend && failure.delivery == Delivery::Unknown => {
+            // It may have had cause to break off, such as an idle connection or a client's deadline. Its peers show how
+            // often that happens.
+            Some(failure) if failure.is_broken_off_by_backend() && failure.delivery == Delivery::Unknown => {
                 self.count_error(lease)
             }
             Some(failure) => {
@@ -112,6 +113,8 @@ impl Pool {
             Reason::Unreachable
         } else {
             self.count_error(lease);
+            // Another backend is next, so that a failure of all shows before this one has its third strike.
+            self.shared.turn.own().store(lease.at + 1, Relaxed);
             let is_shared = self.has_another_failed(backend, now);
             if !backend.breaker.strike(now) || is_shared {
                 return;

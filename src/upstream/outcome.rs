@@ -58,6 +58,11 @@ impl Failure {
         Self { cause, fault: cause.fault(), delivery, stale_connection: false }
     }
 
+    /// Whether the backend ended the attempt, whoever drove it to that.
+    pub fn is_broken_off_by_backend(&self) -> bool {
+        self.cause.fault() == Fault::Backend && self.fault != Fault::Proxy
+    }
+
     /// Whether it says that something is wrong with the backend.
     pub fn counts_against_backend(&self) -> bool {
         self.fault == Fault::Backend && !self.stale_connection

@@ -7,14 +7,15 @@ across!([h1_to_h1, h2_to_h1, h1_to_h1_tls]: a_request_whose_client_has_left_give
 
 async fn requests_are_served_in_the_order_of_their_arrival(driver: Driver) {
     let backend = Backend::echo().await;
-    let proxy = driver.start(&one_route(&[backend.address], "max_requests: 1, queue: {wait: 20s}", "")).await;
+    let yaml = one_route(&[backend.address], "max_requests: 1, queue: {wait: 20s}", "");
+    let proxy = driver.start(&format!("{yaml}  - {{path: /ping, respond: {{status: 200}}}}\n")).await;
     let mut clients = vec![proxy.begin("/hold").await];
     backend.wait_for_requests(1).await;
     let targets: Vec<_> = (0..30).map(|number| format!("/{number}")).collect();
     for target in &targets {
         clients.push(proxy.begin(target).await);
         // The one worker has queued that request by the time that it has answered this one.
-        assert_eq!(proxy.get("/healthz").await.status(), 200);
+        assert_eq!(proxy.get("/ping").await.status(), 200);
     }
     backend.release();
     for client in &mut clients {

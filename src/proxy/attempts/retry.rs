@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::failover;
 use super::history::{Attempts, Tried};
 use crate::filters::Exchange;
-use crate::http::{Cause, Fault};
+use crate::http::Cause;
 use crate::upstream::{Backend, Delivery, Failure, Lease, Outcome, Pool};
 
 /// Without `retries`: replays of a request that was sent, connects that time out, and tries of any kind.
@@ -78,8 +78,8 @@ fn may_retry(attempts: &mut Attempts, exchange: &Exchange, pool: &Pool, failure:
     // Waiting for a woken task to listen is no retry.
     let awaits_task = failure.delivery == Delivery::NotConnected && exchange.forwarding.demand.is_some();
     let most_tries = if awaits_task { TRIES } else { most_tries(pool) };
-    // Another backend can do better only if this one ended the attempt, whoever drove it to that.
-    let backend_ended_it = failure.cause.fault() == Fault::Backend && failure.fault != Fault::Proxy;
+    // Another backend can do better only if this one ended the attempt.
+    let backend_ended_it = failure.is_broken_off_by_backend();
     if !backend_ended_it || attempts.tries >= most_tries || attempts.connect_timeouts >= CONNECT_TIMEOUTS {
         return false;
     }

@@ -123,10 +123,10 @@ fn enough_backends_stay_in_service() {
 #[test]
 fn nobody_is_ejected_when_all_fail_alike() {
     for reply in [FAST_500, Reply::Hangup, Reply::Broken, Reply::Hang, SLOW] {
-        for per_second in [5, 160] {
-            let mut simulation = Simulation::of(4, per_second, 8);
+        for (per_second, seed) in [(160, 8)].into_iter().chain((0..20).map(|seed| (5, seed))) {
+            let mut simulation = Simulation::of(4, per_second, seed);
             simulation.run(30, |call| if (5.0..20.0).contains(&call.time) { reply } else { OK });
-            assert_eq!(simulation.ejections(), 0);
+            assert_eq!(simulation.ejections(), 0, "{reply:?} at {per_second} a second, seed {seed}");
         }
     }
     let mut simulation = Simulation::of(4, 160, 8);

@@ -17,7 +17,7 @@ pub struct Call {
     pub path: u32,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy)]
 pub enum Reply {
     Status(u16, Duration),
     GrpcError,
