@@ -173,3 +173,44 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, name: example.com}
             exp_annotations: {summary: "The certificate for example.com has less than 2 days left, or has expired."}
+
+  - name: a bad revision is reported for a while, whether or not its counter existed before
+    interval: 1m
+    input_series:
+      - series: berthgate_ejections_total{job="berthgate", instance="a", upstream="first", reason="revision"}
+        values: _x20 1x30
+      - series: berthgate_ejections_total{job="berthgate", instance="a", upstream="again", reason="revision"}
+        values: 1x19 2x30
+      - series: berthgate_ejections_total{job="berthgate", instance="a", upstream="never", reason="revision"}
+        values: _x20 0x30
+      - series: berthgate_ejections_total{job="berthgate", instance="a", upstream="never", reason="errors"}
+        values: _x20 1x30
+    alert_rule_test:
+      - {eval_time: 19m, alertname: BerthgateBadRevision, exp_alerts: []}
+      - eval_time: 21m
+        alertname: BerthgateBadRevision
+        exp_alerts:
+          - exp_labels: {severity: warning, upstream: first}
+            exp_annotations: {summary: A new revision of first was worse than the old one. Check that it is rolled back.}
+          - exp_labels: {severity: warning, upstream: again}
+            exp_annotations: {summary: A new revision of again was worse than the old one. Check that it is rolled back.}
+      - {eval_time: 40m, alertname: BerthgateBadRevision, exp_alerts: []}
+
+  - name: ejections count when they keep coming, but not when tasks stop or every replica sees the same few
+    interval: 1m
+    input_series:
+      - series: berthgate_ejections_total{job="berthgate", instance="a", upstream="flaky", reason="errors"}
+        values: 0+1x30
+      - series: berthgate_ejections_total{job="berthgate", instance="a", upstream="deployed", reason="unreachable"}
+        values: 0+1x30
+      - series: berthgate_ejections_total{job="berthgate", instance="a", upstream="blip", reason="latency"}
+        values: 0x9 4x20
+      - series: berthgate_ejections_total{job="berthgate", instance="b", upstream="blip", reason="latency"}
+        values: 0x9 4x20
+    alert_rule_test:
+      - {eval_time: 4m, alertname: BerthgateFrequentEjections, exp_alerts: []}
+      - eval_time: 30m
+        alertname: BerthgateFrequentEjections
+        exp_alerts:
+          - exp_labels: {severity: warning, upstream: flaky}
+            exp_annotations: {summary: "Tasks of flaky keep being ejected. The log says which, and why."}

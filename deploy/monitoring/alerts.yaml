@@ -52,6 +52,25 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.route }} get a 5xx. Read `error` in the access log."
 
+      # increase() misses a counter's first step if the series begins with it, hence the `or`.
+      - alert: BerthgateBadRevision
+        expr: |
+          sum by (upstream) (
+            increase(berthgate_ejections_total{job="berthgate", reason="revision"}[15m]) > 0
+            or (berthgate_ejections_total{job="berthgate", reason="revision"} unless berthgate_ejections_total offset 15m)
+          ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A new revision of {{ $labels.upstream }} was worse than the old one. Check that it is rolled back."
+
+      # A task that stops before discovery hears of it is unreachable, so that reason comes with ordinary deployments.
+      - alert: BerthgateFrequentEjections
+        expr: |
+          max by (upstream) (increase(berthgate_ejections_total{job="berthgate", reason!~"unreachable|revision"}[30m])) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: "Tasks of {{ $labels.upstream }} keep being ejected. The log says which, and why."
+
       - alert: BerthgateDiscoveryStale
         expr: max by (source) (berthgate_discovery_age_seconds{job="berthgate"}) > 300
         for: 2m

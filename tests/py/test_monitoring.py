@@ -123,7 +123,7 @@ def test_alerts_select_series_that_exist(prometheus):
         for joined_on, name, matchers in re.findall(r"(?:on \((\w+)\) (?:\w+\()?)?(\w+)\{(.*?)\}", rule["expr"]):
             labels = {label for series in query(prometheus, name) for label in series["metric"]}
             needed = {joined_on} if joined_on else grouped_by
-            assert needed | set(re.findall(r"(\w+)(?:=|!=|=~)\"", matchers)) <= labels, rule["alert"]
+            assert needed | set(re.findall(r"(\w+)(?:=|!=|=~|!~)\"", matchers)) <= labels, rule["alert"]
 
 
 @pytest.mark.parametrize("expression", QUERIES)
