@@ -1,7 +1,7 @@
 AWSTemplateFormatVersion: "2010-09-09"
 Description: berthgate on ECS, behind an NLB with static IP addresses
 
-# Maps are indented by one space and sequences by none, to stay under the 51,200 bytes that deploy without S3.
+# Each level is indented as little as YAML allows, to stay under the 51,200 bytes that deploy without S3.
 # Lists are strings with commas, because only a pattern can limit their length.
 Parameters:
  Image:
@@ -377,14 +377,14 @@ Resources:
      - !GetAtt Eip2.AllocationId
      - !If [OwnEips, !Select [1, !Split [",", !Sub "${EipAllocationIds},missing"]], !Ref AWS::NoValue]
    - !If
-     - ThirdZone
-     - SubnetId: !Select [2, !Split [",", !Sub "${SubnetIds},"]]
-       AllocationId: !If
-       - ThirdNewEip
-       - !GetAtt Eip3.AllocationId
-       # Too few ids must fail, or this zone would get an address that is not yours.
-       - !If [OwnEips, !Select [2, !Split [",", !Sub "${EipAllocationIds},missing,missing"]], !Ref AWS::NoValue]
-     - !Ref AWS::NoValue
+    - ThirdZone
+    - SubnetId: !Select [2, !Split [",", !Sub "${SubnetIds},"]]
+      AllocationId: !If
+      - ThirdNewEip
+      - !GetAtt Eip3.AllocationId
+      # Too few ids must fail, or this zone would get an address that is not yours.
+      - !If [OwnEips, !Select [2, !Split [",", !Sub "${EipAllocationIds},missing,missing"]], !Ref AWS::NoValue]
+    - !Ref AWS::NoValue
 
  # The NLB does not say whether it ended TLS, so each scheme has a port of its own.
  HttpTargets:
@@ -492,13 +492,13 @@ Resources:
    VpcId: !Ref VpcId
    SecurityGroupIngress:
    - !If
-     - Http
-     - {Description: Clients, SourcePrefixListId: !Ref Clients, IpProtocol: tcp, FromPort: 80, ToPort: 80}
-     - !Ref AWS::NoValue
+    - Http
+    - {Description: Clients, SourcePrefixListId: !Ref Clients, IpProtocol: tcp, FromPort: 80, ToPort: 80}
+    - !Ref AWS::NoValue
    - !If
-     - Https
-     - {Description: Clients, SourcePrefixListId: !Ref Clients, IpProtocol: tcp, FromPort: 443, ToPort: 443}
-     - !Ref AWS::NoValue
+    - Https
+    - {Description: Clients, SourcePrefixListId: !Ref Clients, IpProtocol: tcp, FromPort: 443, ToPort: 443}
+    - !Ref AWS::NoValue
 
  TaskSecurityGroup:
   Type: AWS::EC2::SecurityGroup
@@ -509,25 +509,25 @@ Resources:
    # berthgate believes the PROXY header of any peer, so nothing but the NLB may reach the data ports.
    SecurityGroupIngress:
    - !If
-     - Http
-     - Description: Traffic and health checks
-       SourceSecurityGroupId: !Ref NlbSecurityGroup
-       IpProtocol: tcp
-       FromPort: 8080
-       ToPort: 8080
-     - !Ref AWS::NoValue
+    - Http
+    - Description: Traffic and health checks
+      SourceSecurityGroupId: !Ref NlbSecurityGroup
+      IpProtocol: tcp
+      FromPort: 8080
+      ToPort: 8080
+    - !Ref AWS::NoValue
    - !If
-     - Https
-     - Description: Traffic and health checks
-       SourceSecurityGroupId: !Ref NlbSecurityGroup
-       IpProtocol: tcp
-       FromPort: 8443
-       ToPort: 8443
-     - !Ref AWS::NoValue
+    - Https
+    - Description: Traffic and health checks
+      SourceSecurityGroupId: !Ref NlbSecurityGroup
+      IpProtocol: tcp
+      FromPort: 8443
+      ToPort: 8443
+    - !Ref AWS::NoValue
    - !If
-     - OpensAdmin
-     - {Description: Metrics and dashboard, CidrIp: !Ref AdminCidr, IpProtocol: tcp, FromPort: 9090, ToPort: 9090}
-     - !Ref AWS::NoValue
+    - OpensAdmin
+    - {Description: Metrics and dashboard, CidrIp: !Ref AdminCidr, IpProtocol: tcp, FromPort: 9090, ToPort: 9090}
+    - !Ref AWS::NoValue
    # Backends and their ports are discovered at run time.
    SecurityGroupEgress:
    - Description: Backends, AWS, the image registry, CAs and identity providers
@@ -686,24 +686,24 @@ Resources:
         Action: [logs:CreateLogStream, logs:PutLogEvents]
         Resource: [!GetAtt LogGroup.Arn]
       - !If
-        - InEcr
-        - {Sid: LogInToEcr, Effect: Allow, Action: [ecr:GetAuthorizationToken], Resource: ["*"]}
-        - !Ref AWS::NoValue
+       - InEcr
+       - {Sid: LogInToEcr, Effect: Allow, Action: [ecr:GetAuthorizationToken], Resource: ["*"]}
+       - !Ref AWS::NoValue
       - !If
-        - InEcr
-        - Sid: PullImage
-          Effect: Allow
-          Action: [ecr:BatchCheckLayerAvailability, ecr:BatchGetImage, ecr:GetDownloadUrlForLayer]
-          Resource:
-          # The image is ACCOUNT.dkr.ecr.REGION.amazonaws.com/REPOSITORY, then :TAG or @DIGEST.
-          - !Sub
-            - arn:${AWS::Partition}:ecr:${Region}:${Account}:repository/${Repository}
-            - Account: !Select [0, !Split [., !Ref Image]]
-              Region: !Select [3, !Split [., !Sub "${Image}..."]]
-              Repository: !Select
-              - 0
-              - !Split ["@", !Select [0, !Split [":", !Select [1, !Split [.com/, !Sub "${Image}:.com/"]]]]]
-        - !Ref AWS::NoValue
+       - InEcr
+       - Sid: PullImage
+         Effect: Allow
+         Action: [ecr:BatchCheckLayerAvailability, ecr:BatchGetImage, ecr:GetDownloadUrlForLayer]
+         Resource:
+         # The image is ACCOUNT.dkr.ecr.REGION.amazonaws.com/REPOSITORY, then :TAG or @DIGEST.
+         - !Sub
+          - arn:${AWS::Partition}:ecr:${Region}:${Account}:repository/${Repository}
+          - Account: !Select [0, !Split [., !Ref Image]]
+            Region: !Select [3, !Split [., !Sub "${Image}..."]]
+            Repository: !Select
+            - 0
+            - !Split ["@", !Select [0, !Split [":", !Select [1, !Split [.com/, !Sub "${Image}:.com/"]]]]]
+       - !Ref AWS::NoValue
 
  TaskRole:
   Type: AWS::IAM::Role
@@ -728,277 +728,277 @@ Resources:
     Version: "2012-10-17"
     Statement:
     - !If
-      - WatchesNamespaces
-      - Sid: ReadCloudMap
-        Effect: Allow
-        Action: [servicediscovery:DiscoverInstances, servicediscovery:GetServiceAttributes,
-         servicediscovery:ListNamespaces, servicediscovery:ListServices, servicediscovery:ListTagsForResource]
-        Resource: ["*"]
-      - !Ref AWS::NoValue
+     - WatchesNamespaces
+     - Sid: ReadCloudMap
+       Effect: Allow
+       Action: [servicediscovery:DiscoverInstances, servicediscovery:GetServiceAttributes,
+        servicediscovery:ListNamespaces, servicediscovery:ListServices, servicediscovery:ListTagsForResource]
+       Resource: ["*"]
+     - !Ref AWS::NoValue
     - !If
-      - ReadsClusters
-      - Sid: ReadClusters
-        Effect: Allow
-        Action: [ecs:DescribeContainerInstances, ecs:DescribeServices, ecs:DescribeTasks, ecs:ListServices,
-         ecs:ListTasks]
-        Resource: ["*"]
-        # Instances in Cloud Map can lead to any cluster.
-        Condition: !If
-        - WatchesNamespaces
-        - !Ref AWS::NoValue
-        - ArnLike:
-           ecs:cluster: !Split
+     - ReadsClusters
+     - Sid: ReadClusters
+       Effect: Allow
+       Action: [ecs:DescribeContainerInstances, ecs:DescribeServices, ecs:DescribeTasks, ecs:ListServices,
+        ecs:ListTasks]
+       Resource: ["*"]
+       # Instances in Cloud Map can lead to any cluster.
+       Condition: !If
+       - WatchesNamespaces
+       - !Ref AWS::NoValue
+       - ArnLike:
+          ecs:cluster: !Split
+          - ","
+          - !Join
            - ","
-           - !Join
-             - ","
-             - - !If
-                 - Discovering
-                 - !Sub
-                   - arn:*:ecs:*:*:cluster/${Names}
-                   - Names: !If
-                     - WatchesClusters
-                     - !Join [",arn:*:ecs:*:*:cluster/", !Split [",", !Ref WatchClusters]]
-                     - !Ref Cluster
-                 - !Ref AWS::NoValue
-               - !If
-                 - Previews
-                 - !Sub
-                   - arn:*:ecs:*:*:cluster/${Where}
-                   - Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
-                 - !Ref AWS::NoValue
-      - !Ref AWS::NoValue
+           - - !If
+               - Discovering
+               - !Sub
+                - arn:*:ecs:*:*:cluster/${Names}
+                - Names: !If
+                  - WatchesClusters
+                  - !Join [",arn:*:ecs:*:*:cluster/", !Split [",", !Ref WatchClusters]]
+                  - !Ref Cluster
+               - !Ref AWS::NoValue
+             - !If
+              - Previews
+              - !Sub
+               - arn:*:ecs:*:*:cluster/${Where}
+               - Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
+              - !Ref AWS::NoValue
+     - !Ref AWS::NoValue
     - !If
-      - ReadsClusters
-      - Sid: FindTaskAddresses
-        Effect: Allow
-        Action: [ec2:DescribeInstances, ecs:DescribeTaskDefinition]
-        Resource: ["*"]
-      - !Ref AWS::NoValue
+     - ReadsClusters
+     - Sid: FindTaskAddresses
+       Effect: Allow
+       Action: [ec2:DescribeInstances, ecs:DescribeTaskDefinition]
+       Resource: ["*"]
+     - !Ref AWS::NoValue
     - !If
-      - Discovering
-      - Sid: OwnEventQueues
-        Effect: Allow
-        Action: [sqs:CreateQueue, sqs:DeleteMessage, sqs:DeleteQueue, sqs:GetQueueAttributes, sqs:ListQueueTags,
-         sqs:ReceiveMessage, sqs:SetQueueAttributes, sqs:TagQueue]
-        # The names go on with a digest of the topic, which CloudFormation cannot compute.
-        Resource: [!Sub "arn:${AWS::Partition}:sqs:${AWS::Region}:${AWS::AccountId}:berthgate-????????-*"]
-      - !Ref AWS::NoValue
+     - Discovering
+     - Sid: OwnEventQueues
+       Effect: Allow
+       Action: [sqs:CreateQueue, sqs:DeleteMessage, sqs:DeleteQueue, sqs:GetQueueAttributes, sqs:ListQueueTags,
+        sqs:ReceiveMessage, sqs:SetQueueAttributes, sqs:TagQueue]
+       # The names go on with a digest of the topic, which CloudFormation cannot compute.
+       Resource: [!Sub "arn:${AWS::Partition}:sqs:${AWS::Region}:${AWS::AccountId}:berthgate-????????-*"]
+     - !Ref AWS::NoValue
     - !If
-      - Discovering
-      - {Sid: FindOrphanedQueues, Effect: Allow, Action: [sqs:ListQueues], Resource: ["*"]}
-      - !Ref AWS::NoValue
+     - Discovering
+     - {Sid: FindOrphanedQueues, Effect: Allow, Action: [sqs:ListQueues], Resource: ["*"]}
+     - !Ref AWS::NoValue
     - !If
-      - Discovering
-      - Sid: SubscribeToEvents
-        Effect: Allow
-        Action: [sns:Subscribe, sns:Unsubscribe]
-        Resource: [!Ref EventTopic]
-      - !Ref AWS::NoValue
+     - Discovering
+     - Sid: SubscribeToEvents
+       Effect: Allow
+       Action: [sns:Subscribe, sns:Unsubscribe]
+       Resource: [!Ref EventTopic]
+     - !Ref AWS::NoValue
     - !If
-      - KeepsState
-      - Sid: KeepState
-        Effect: Allow
-        Action: [s3:GetObject, s3:PutObject]
-        Resource: [!Sub "${StateBucket.Arn}/berthgate/inventory.json"]
-      - !Ref AWS::NoValue
+     - KeepsState
+     - Sid: KeepState
+       Effect: Allow
+       Action: [s3:GetObject, s3:PutObject]
+       Resource: [!Sub "${StateBucket.Arn}/berthgate/inventory.json"]
+     - !Ref AWS::NoValue
     - !If
-      - KeepsState
-      - {Sid: SeeThatStateIsMissing, Effect: Allow, Action: [s3:ListBucket], Resource: [!GetAtt StateBucket.Arn]}
-      - !Ref AWS::NoValue
+     - KeepsState
+     - {Sid: SeeThatStateIsMissing, Effect: Allow, Action: [s3:ListBucket], Resource: [!GetAtt StateBucket.Arn]}
+     - !Ref AWS::NoValue
     - !If
-      - Acme
-      - Sid: KeepCertificates
-        Effect: Allow
-        Action: [s3:GetObject, s3:PutObject]
-        Resource: [!Sub "${StateBucket.Arn}/berthgate/acme/*", !Sub "${StateBucket.Arn}/berthgate/certs/*"]
-      - !Ref AWS::NoValue
+     - Acme
+     - Sid: KeepCertificates
+       Effect: Allow
+       Action: [s3:GetObject, s3:PutObject]
+       Resource: [!Sub "${StateBucket.Arn}/berthgate/acme/*", !Sub "${StateBucket.Arn}/berthgate/certs/*"]
+     - !Ref AWS::NoValue
     - !If
-      - NotifiesOfOrders
-      - {Sid: NotifyOfOrders, Effect: Allow, Action: [sns:Publish], Resource: [!Ref AlarmTopicArn]}
-      - !Ref AWS::NoValue
+     - NotifiesOfOrders
+     - {Sid: NotifyOfOrders, Effect: Allow, Action: [sns:Publish], Resource: [!Ref AlarmTopicArn]}
+     - !Ref AWS::NoValue
     - !If
-      - ProvesByDns
-      - Sid: AwaitChallenges
-        Effect: Allow
-        Action: [route53:GetChange]
-        Resource: [!Sub "arn:${AWS::Partition}:route53:::change/*"]
-      - !Ref AWS::NoValue
+     - ProvesByDns
+     - Sid: AwaitChallenges
+       Effect: Allow
+       Action: [route53:GetChange]
+       Resource: [!Sub "arn:${AWS::Partition}:route53:::change/*"]
+     - !Ref AWS::NoValue
     - !If
-      - ProvesByDns
-      - Sid: PublishChallenges
-        Effect: Allow
-        Action: [route53:ChangeResourceRecordSets, route53:ListResourceRecordSets]
-        Resource: [!Sub "arn:${AWS::Partition}:route53:::hostedzone/${ZoneId}"]
-        Condition:
-         ForAllValues:StringLike:
-          route53:ChangeResourceRecordSetsNormalizedRecordNames: ["_acme-challenge.*"]
-      - !Ref AWS::NoValue
+     - ProvesByDns
+     - Sid: PublishChallenges
+       Effect: Allow
+       Action: [route53:ChangeResourceRecordSets, route53:ListResourceRecordSets]
+       Resource: [!Sub "arn:${AWS::Partition}:route53:::hostedzone/${ZoneId}"]
+       Condition:
+        ForAllValues:StringLike:
+         route53:ChangeResourceRecordSetsNormalizedRecordNames: ["_acme-challenge.*"]
+     - !Ref AWS::NoValue
     # Fn::Join takes only a literal between the items, so these lists of ARNs leave the region and account open.
     - !If
-      - Discovering
-      - Sid: !If [WakesAll, ScaleServices, ScaleTaggedServices]
-        Effect: Allow
-        Action: [ecs:UpdateService]
-        Resource: !If
-        - WatchesNamespaces
-        - ["arn:*:ecs:*:*:service/*"]
-        - !Split
-          - ","
-          - !Sub
-            - arn:*:ecs:*:*:service/${Names}/*
-            - Names: !If
-              - WatchesClusters
-              - !Join ["/*,arn:*:ecs:*:*:service/", !Split [",", !Ref WatchClusters]]
-              - !Ref Cluster
-        Condition: !If [WakesAll, !Ref AWS::NoValue, {"Null": {"aws:ResourceTag/berthgate.wake.idle": "false"}}]
-      - !Ref AWS::NoValue
-    - !If
-      - Previews
-      - Sid: LaunchPreviews
-        Effect: Allow
-        Action: [ecs:RunTask]
-        Resource: !Split
+     - Discovering
+     - Sid: !If [WakesAll, ScaleServices, ScaleTaggedServices]
+       Effect: Allow
+       Action: [ecs:UpdateService]
+       Resource: !If
+       - WatchesNamespaces
+       - ["arn:*:ecs:*:*:service/*"]
+       - !Split
         - ","
         - !Sub
-          - arn:*:ecs:*:*:task-definition/${Names}:*
-          - Names: !Join [":*,arn:*:ecs:*:*:task-definition/", !Split [",", !Ref PreviewTaskDefinitions]]
-        Condition:
-         ArnLike:
-          ecs:cluster: !Sub
-          - arn:*:ecs:*:*:cluster/${Where}
-          - Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
-      - !Ref AWS::NoValue
+         - arn:*:ecs:*:*:service/${Names}/*
+         - Names: !If
+           - WatchesClusters
+           - !Join ["/*,arn:*:ecs:*:*:service/", !Split [",", !Ref WatchClusters]]
+           - !Ref Cluster
+       Condition: !If [WakesAll, !Ref AWS::NoValue, {"Null": {"aws:ResourceTag/berthgate.wake.idle": "false"}}]
+     - !Ref AWS::NoValue
     - !If
-      - Discovering
-      - Sid: ShareActivity
-        Effect: Allow
-        Action: [s3:GetObject, s3:PutObject]
-        Resource: [!Sub "${StateBucket.Arn}/berthgate/wake.json"]
-      - !Ref AWS::NoValue
+     - Previews
+     - Sid: LaunchPreviews
+       Effect: Allow
+       Action: [ecs:RunTask]
+       Resource: !Split
+       - ","
+       - !Sub
+        - arn:*:ecs:*:*:task-definition/${Names}:*
+        - Names: !Join [":*,arn:*:ecs:*:*:task-definition/", !Split [",", !Ref PreviewTaskDefinitions]]
+       Condition:
+        ArnLike:
+         ecs:cluster: !Sub
+         - arn:*:ecs:*:*:cluster/${Where}
+         - Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
+     - !Ref AWS::NoValue
     - !If
-      - Previews
-      - Sid: TagPreviews
-        Effect: Allow
-        Action: [ecs:TagResource]
-        Resource:
-        - !Sub
-          - arn:${AWS::Partition}:ecs:${AWS::Region}:${AWS::AccountId}:task/${Where}/*
-          - Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
-        Condition: {StringEquals: {"ecs:CreateAction": RunTask}}
-      - !Ref AWS::NoValue
+     - Discovering
+     - Sid: ShareActivity
+       Effect: Allow
+       Action: [s3:GetObject, s3:PutObject]
+       Resource: [!Sub "${StateBucket.Arn}/berthgate/wake.json"]
+     - !Ref AWS::NoValue
+    - !If
+     - Previews
+     - Sid: TagPreviews
+       Effect: Allow
+       Action: [ecs:TagResource]
+       Resource:
+       - !Sub
+        - arn:${AWS::Partition}:ecs:${AWS::Region}:${AWS::AccountId}:task/${Where}/*
+        - Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
+       Condition: {StringEquals: {"ecs:CreateAction": RunTask}}
+     - !Ref AWS::NoValue
     # Narrower than `iam-policy`, which does not know the roles.
     - !If
-      - Previews
-      - Sid: PassPreviewRoles
-        Effect: Allow
-        Action: [iam:PassRole]
-        Resource: !Split [",", !Ref PreviewRoleArns]
-        Condition: {StringEquals: {"iam:PassedToService": ecs-tasks.amazonaws.com}}
-      - !Ref AWS::NoValue
+     - Previews
+     - Sid: PassPreviewRoles
+       Effect: Allow
+       Action: [iam:PassRole]
+       Resource: !Split [",", !Ref PreviewRoleArns]
+       Condition: {StringEquals: {"iam:PassedToService": ecs-tasks.amazonaws.com}}
+     - !Ref AWS::NoValue
     - !If
-      - Previews
-      - Sid: StopPreviews
-        Effect: Allow
-        Action: [ecs:StopTask]
-        Resource:
-        - !Sub
-          - arn:${AWS::Partition}:ecs:${AWS::Region}:${AWS::AccountId}:task/${Where}/*
-          - Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
-        Condition: {StringEquals: {"aws:ResourceTag/ManagedBy": Mirage}}
-      - !Ref AWS::NoValue
+     - Previews
+     - Sid: StopPreviews
+       Effect: Allow
+       Action: [ecs:StopTask]
+       Resource:
+       - !Sub
+        - arn:${AWS::Partition}:ecs:${AWS::Region}:${AWS::AccountId}:task/${Where}/*
+        - Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
+       Condition: {StringEquals: {"aws:ResourceTag/ManagedBy": Mirage}}
+     - !Ref AWS::NoValue
     - !If
-      - Previews
-      - Sid: CountVisits
-        Effect: Allow
-        Action: [cloudwatch:PutMetricData]
-        Resource: ["*"]
-        Condition: {StringEquals: {"cloudwatch:namespace": mirage-ecs}}
-      - !Ref AWS::NoValue
+     - Previews
+     - Sid: CountVisits
+       Effect: Allow
+       Action: [cloudwatch:PutMetricData]
+       Resource: ["*"]
+       Condition: {StringEquals: {"cloudwatch:namespace": mirage-ecs}}
+     - !Ref AWS::NoValue
     - !If
-      - Previews
-      - Sid: ReadVisitsAndLogs
-        Effect: Allow
-        Action: [cloudwatch:GetMetricData, logs:GetLogEvents]
-        Resource: ["*"]
-      - !Ref AWS::NoValue
+     - Previews
+     - Sid: ReadVisitsAndLogs
+       Effect: Allow
+       Action: [cloudwatch:GetMetricData, logs:GetLogEvents]
+       Resource: ["*"]
+     - !Ref AWS::NoValue
     - !If
-      - Links
-      - Sid: KeepPreviewLinks
-        Effect: Allow
-        Action: [route53:ChangeResourceRecordSets, route53:GetHostedZone, route53:ListResourceRecordSets]
-        Resource: [!Sub "arn:${AWS::Partition}:route53:::hostedzone/${PreviewZoneId}"]
-      - !Ref AWS::NoValue
+     - Links
+     - Sid: KeepPreviewLinks
+       Effect: Allow
+       Action: [route53:ChangeResourceRecordSets, route53:GetHostedZone, route53:ListResourceRecordSets]
+       Resource: [!Sub "arn:${AWS::Partition}:route53:::hostedzone/${PreviewZoneId}"]
+     - !Ref AWS::NoValue
     - !If
-      - OwnFile
-      - Sid: ReadConfiguration
-        Effect: Allow
-        Action: [s3:GetObject]
-        Resource:
-        - !Sub
-          - arn:${AWS::Partition}:s3:::${Object}
-          - Object: !Select [1, !Split ["s3://", !Sub "${ConfigS3Uri}s3://"]]
-      - !Ref AWS::NoValue
+     - OwnFile
+     - Sid: ReadConfiguration
+       Effect: Allow
+       Action: [s3:GetObject]
+       Resource:
+       - !Sub
+        - arn:${AWS::Partition}:s3:::${Object}
+        - Object: !Select [1, !Split ["s3://", !Sub "${ConfigS3Uri}s3://"]]
+     - !Ref AWS::NoValue
     # A secret's ARN loses its :json-key:version-stage:version-id. A partial one lacks six random characters.
     - !If
-      - HasStickySecret
-      - Sid: ReadStickySecret
-        Effect: Allow
-        Action: [!If [StickyInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
-        Resource: !If
-        - StickyInSsm
-        - [!Ref StickySecret]
-        - !If
-          - StickyByName
-          - - !Sub
-              - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
-              - Id: !Select [1, !Split [":", !Sub "${StickySecret}:"]]
-          - !Split
-            - ","
-            - !Sub
-              - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
-              - Owner: !Select [0, !Split [":secret:", !Ref StickySecret]]
-                Id: !Select [6, !Split [":", !Sub "${StickySecret}::::::"]]
-      - !Ref AWS::NoValue
+     - HasStickySecret
+     - Sid: ReadStickySecret
+       Effect: Allow
+       Action: [!If [StickyInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
+       Resource: !If
+       - StickyInSsm
+       - [!Ref StickySecret]
+       - !If
+        - StickyByName
+        - - !Sub
+            - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
+            - Id: !Select [1, !Split [":", !Sub "${StickySecret}:"]]
+        - !Split
+         - ","
+         - !Sub
+          - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
+          - Owner: !Select [0, !Split [":secret:", !Ref StickySecret]]
+            Id: !Select [6, !Split [":", !Sub "${StickySecret}::::::"]]
+     - !Ref AWS::NoValue
     - !If
-      - HasAdminToken
-      - Sid: ReadAdminToken
-        Effect: Allow
-        Action: [!If [AdminInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
-        Resource: !If
-        - AdminInSsm
-        - [!Ref AdminToken]
-        - !If
-          - AdminByName
-          - - !Sub
-              - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
-              - Id: !Select [1, !Split [":", !Sub "${AdminToken}:"]]
-          - !Split
-            - ","
-            - !Sub
-              - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
-              - Owner: !Select [0, !Split [":secret:", !Ref AdminToken]]
-                Id: !Select [6, !Split [":", !Sub "${AdminToken}::::::"]]
-      - !Ref AWS::NoValue
+     - HasAdminToken
+     - Sid: ReadAdminToken
+       Effect: Allow
+       Action: [!If [AdminInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
+       Resource: !If
+       - AdminInSsm
+       - [!Ref AdminToken]
+       - !If
+        - AdminByName
+        - - !Sub
+            - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
+            - Id: !Select [1, !Split [":", !Sub "${AdminToken}:"]]
+        - !Split
+         - ","
+         - !Sub
+          - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
+          - Owner: !Select [0, !Split [":secret:", !Ref AdminToken]]
+            Id: !Select [6, !Split [":", !Sub "${AdminToken}::::::"]]
+     - !Ref AWS::NoValue
     - !If
-      - HasPreviewToken
-      - Sid: ReadPreviewToken
-        Effect: Allow
-        Action: [!If [PreviewInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
-        Resource: !If
-        - PreviewInSsm
-        - [!Ref PreviewToken]
-        - !If
-          - PreviewByName
-          - - !Sub
-              - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
-              - Id: !Select [1, !Split [":", !Sub "${PreviewToken}:"]]
-          - !Split
-            - ","
-            - !Sub
-              - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
-              - Owner: !Select [0, !Split [":secret:", !Ref PreviewToken]]
-                Id: !Select [6, !Split [":", !Sub "${PreviewToken}::::::"]]
-      - !Ref AWS::NoValue
+     - HasPreviewToken
+     - Sid: ReadPreviewToken
+       Effect: Allow
+       Action: [!If [PreviewInSsm, ssm:GetParameter, secretsmanager:GetSecretValue]]
+       Resource: !If
+       - PreviewInSsm
+       - [!Ref PreviewToken]
+       - !If
+        - PreviewByName
+        - - !Sub
+            - arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${Id}-??????
+            - Id: !Select [1, !Split [":", !Sub "${PreviewToken}:"]]
+        - !Split
+         - ","
+         - !Sub
+          - ${Owner}:secret:${Id},${Owner}:secret:${Id}-??????
+          - Owner: !Select [0, !Split [":secret:", !Ref PreviewToken]]
+            Id: !Select [6, !Split [":", !Sub "${PreviewToken}::::::"]]
+     - !Ref AWS::NoValue
 
  TaskDefinition:
   Type: AWS::ECS::TaskDefinition
@@ -1041,91 +1041,91 @@ Resources:
        mode: non-blocking
      Environment:
      - !If
-       - HasSource
-       - !If [WatchesClusters, {Name: BERTHGATE_CLUSTER, Value: !Ref WatchClusters}, !Ref AWS::NoValue]
-       - {Name: BERTHGATE_CLUSTER, Value: !Ref Cluster}
+      - HasSource
+      - !If [WatchesClusters, {Name: BERTHGATE_CLUSTER, Value: !Ref WatchClusters}, !Ref AWS::NoValue]
+      - {Name: BERTHGATE_CLUSTER, Value: !Ref Cluster}
      - !If [WatchesNamespaces, {Name: BERTHGATE_NAMESPACE, Value: !Ref WatchNamespaces}, !Ref AWS::NoValue]
      - !If [Forwards, {Name: BERTHGATE_FORWARD, Value: !Ref Forward}, !Ref AWS::NoValue]
      # For a file in S3 to refer to.
      - !If [KeepsState, {Name: STATE_URL, Value: !Sub "s3://${StateBucket}/berthgate"}, !Ref AWS::NoValue]
      - !If [Discovering, {Name: EVENTS_TOPIC_ARN, Value: !Ref EventTopic}, !Ref AWS::NoValue]
      - !If
-       - OwnFile
-       - {Name: BERTHGATE_CONFIG, Value: !Ref ConfigS3Uri}
-       - Name: BERTHGATE_CONFIG_YAML
-         # Under a merge key, a key of ExtraConfig replaces the generated one instead of repeating it.
-         Value: !Sub
-         - |
-           <<:
-             listeners:
-               - {address: "0.0.0.0:8080", proxy_protocol: true, scheme: http${Redirect}}
-               - {address: "0.0.0.0:8443", proxy_protocol: true, scheme: https${Tls}}
-             ${State}
-             ${Discovery}
-             ${Certificates}
-             ${Sticky}
-             ${Admin}
-             ${Wake}
-             ${Previews}
-             ${Logins}
-           ${ExtraConfig}
-         - Redirect: !If [Redirects, ", redirect_to_https: true", ""]
-           Tls: !If [Acme, ", tls: true", ""]
-           State: !If [KeepsState, !Sub 'state: "s3://${StateBucket}/berthgate"', ""]
-           Discovery: !If
-           - Discovering
-           - !Sub
-             - 'discovery: {interval: ${DiscoveryInterval}, events: {topic_arn: "${EventTopic}"}${Hosts}}'
-             - Hosts: !If
-               - LimitsHosts
-               - !Sub
-                 - ', allowed_hosts: ["${Quoted}"]'
-                 - Quoted: !Join ['", "', !Split [",", !Ref AllowedHosts]]
-               - ""
-           - ""
-           Certificates: !If
-           - Acme
-           - !Sub
-             - 'acme: {domains: ["${Quoted}"], ${Challenge}${Email}${Notify}}'
-             - Quoted: !Join ['", "', !Split [",", !Ref AcmeDomains]]
-               Challenge: !If [ProvesByDns, !Sub 'zone_id: "${ZoneId}"', "challenge: http-01"]
-               Email: !If [HasAcmeEmail, !Sub ', email: "${AcmeEmail}"', ""]
-               Notify: !If [Notifies, !Sub ', notify: "${AlarmTopicArn}"', ""]
-           - ""
-           # `ssm:` goes before any ARN, since an older image would take a bare one for the secret.
-           Sticky: !If
-           - HasStickySecret
-           - !Sub ['sticky_secret: "${Prefix}${StickySecret}"', {Prefix: !If [StickyByName, "", "ssm:"]}]
-           - ""
-           Admin: !If
-           - HasAdminToken
-           - !Sub ['admin: {token: "${Prefix}${AdminToken}"}', {Prefix: !If [AdminByName, "", "ssm:"]}]
-           - ""
-           Wake: !If [WakesAll, !Sub "defaults: {wake: {idle: ${WakeIdle}}}", ""]
-           Previews: !If
-           - Previews
-           - !Sub
-             - >-
-               previews: {<<: [${Own}, {domain: "${PreviewDomain}", cluster: "${Where}",
-               task_definitions: ["${Families}"], launch: {launch_type: ${Kind}, subnets: [${Subnets}],
-               security_groups: [${PreviewSecurityGroup}], assign_public_ip: ${Public}}${Auth}${Zone}}]}
-             - Own: !If [HasPreviewConfig, !Ref PreviewConfig, "{}"]
-               Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
-               Families: !Join ['", "', !Split [",", !Ref PreviewTaskDefinitions]]
-               Kind: !If [Fargate, fargate, ec2]
-               Subnets: !If [PrivateSubnets, !Ref TaskSubnetIds, !Ref SubnetIds]
-               Public: !If [PublicTasks, "true", "false"]
-               Auth: !If [HasPreviewToken, ", auth: {api: previews-api, page: previews-page}", ""]
-               Zone: !If [Links, !Sub ', links: {zone_id: "${PreviewZoneId}"}', ""]
-           - ""
-           Logins: !If
-           - HasPreviewToken
-           - !Sub
-             - >-
-               auth: {previews-api: {token: {header: x-mirage-token, value: "${Prefix}${PreviewToken}"}},
-               previews-page: {basic: {user: previews, password: "${Prefix}${PreviewToken}"}}}
-             - Prefix: !If [PreviewByName, "", "ssm:"]
-           - ""
+      - OwnFile
+      - {Name: BERTHGATE_CONFIG, Value: !Ref ConfigS3Uri}
+      - Name: BERTHGATE_CONFIG_YAML
+        # Under a merge key, a key of ExtraConfig replaces the generated one instead of repeating it.
+        Value: !Sub
+        - |
+          <<:
+            listeners:
+              - {address: "0.0.0.0:8080", proxy_protocol: true, scheme: http${Redirect}}
+              - {address: "0.0.0.0:8443", proxy_protocol: true, scheme: https${Tls}}
+            ${State}
+            ${Discovery}
+            ${Certificates}
+            ${Sticky}
+            ${Admin}
+            ${Wake}
+            ${Previews}
+            ${Logins}
+          ${ExtraConfig}
+        - Redirect: !If [Redirects, ", redirect_to_https: true", ""]
+          Tls: !If [Acme, ", tls: true", ""]
+          State: !If [KeepsState, !Sub 'state: "s3://${StateBucket}/berthgate"', ""]
+          Discovery: !If
+          - Discovering
+          - !Sub
+           - 'discovery: {interval: ${DiscoveryInterval}, events: {topic_arn: "${EventTopic}"}${Hosts}}'
+           - Hosts: !If
+             - LimitsHosts
+             - !Sub
+              - ', allowed_hosts: ["${Quoted}"]'
+              - Quoted: !Join ['", "', !Split [",", !Ref AllowedHosts]]
+             - ""
+          - ""
+          Certificates: !If
+          - Acme
+          - !Sub
+           - 'acme: {domains: ["${Quoted}"], ${Challenge}${Email}${Notify}}'
+           - Quoted: !Join ['", "', !Split [",", !Ref AcmeDomains]]
+             Challenge: !If [ProvesByDns, !Sub 'zone_id: "${ZoneId}"', "challenge: http-01"]
+             Email: !If [HasAcmeEmail, !Sub ', email: "${AcmeEmail}"', ""]
+             Notify: !If [Notifies, !Sub ', notify: "${AlarmTopicArn}"', ""]
+          - ""
+          # `ssm:` goes before any ARN, since an older image would take a bare one for the secret.
+          Sticky: !If
+          - HasStickySecret
+          - !Sub ['sticky_secret: "${Prefix}${StickySecret}"', {Prefix: !If [StickyByName, "", "ssm:"]}]
+          - ""
+          Admin: !If
+          - HasAdminToken
+          - !Sub ['admin: {token: "${Prefix}${AdminToken}"}', {Prefix: !If [AdminByName, "", "ssm:"]}]
+          - ""
+          Wake: !If [WakesAll, !Sub "defaults: {wake: {idle: ${WakeIdle}}}", ""]
+          Previews: !If
+          - Previews
+          - !Sub
+           - >-
+             previews: {<<: [${Own}, {domain: "${PreviewDomain}", cluster: "${Where}",
+             task_definitions: ["${Families}"], launch: {launch_type: ${Kind}, subnets: [${Subnets}],
+             security_groups: [${PreviewSecurityGroup}], assign_public_ip: ${Public}}${Auth}${Zone}}]}
+           - Own: !If [HasPreviewConfig, !Ref PreviewConfig, "{}"]
+             Where: !If [HasPreviewCluster, !Ref PreviewCluster, !Ref Cluster]
+             Families: !Join ['", "', !Split [",", !Ref PreviewTaskDefinitions]]
+             Kind: !If [Fargate, fargate, ec2]
+             Subnets: !If [PrivateSubnets, !Ref TaskSubnetIds, !Ref SubnetIds]
+             Public: !If [PublicTasks, "true", "false"]
+             Auth: !If [HasPreviewToken, ", auth: {api: previews-api, page: previews-page}", ""]
+             Zone: !If [Links, !Sub ', links: {zone_id: "${PreviewZoneId}"}', ""]
+          - ""
+          Logins: !If
+          - HasPreviewToken
+          - !Sub
+           - >-
+             auth: {previews-api: {token: {header: x-mirage-token, value: "${Prefix}${PreviewToken}"}},
+             previews-page: {basic: {user: previews, password: "${Prefix}${PreviewToken}"}}}
+           - Prefix: !If [PreviewByName, "", "ssm:"]
+          - ""
 
  Service:
   Type: AWS::ECS::Service
