@@ -1,4 +1,4 @@
-"""Evaluates the CloudFormation template for given inputs, with made-up names for what AWS would create."""
+"""Evaluates a CloudFormation template for given inputs, with made-up names for what AWS would create."""
 
 import re
 
@@ -6,6 +6,7 @@ import yaml
 from deploy_common import ACCOUNT, BUCKET, REGION, ROOT, TOPIC, Deployment, RefusedError
 
 PATH = ROOT / "deploy/cloudformation/berthgate.yaml"
+SIDECAR_PATH = ROOT / "deploy/cloudformation/sidecar.yaml"
 NO_VALUE = {"Ref": "AWS::NoValue"}
 
 # Any other reference to a resource evaluates to its own text.
@@ -38,6 +39,7 @@ class Loader(yaml.SafeLoader):
 
 Loader.add_multi_constructor("!", Loader.function)
 TEMPLATE = yaml.load(PATH.read_text(), Loader)
+SIDECAR_TEMPLATE = yaml.load(SIDECAR_PATH.read_text(), Loader)
 
 
 def parameter_name(name: str) -> str:
@@ -53,8 +55,9 @@ def parameter_value(value) -> str:
 class Stack:
     """The template with its parameters checked and its conditions decided. Inputs are named as in Terraform."""
 
-    def __init__(self, inputs):
-        declared = TEMPLATE["Parameters"]
+    def __init__(self, inputs, template=TEMPLATE):
+        self.template = template
+        declared = template["Parameters"]
         given = {parameter_name(name): parameter_value(value) for name, value in inputs.items()}
         self.parameters = {name: str(spec["Default"]) for name, spec in declared.items() if "Default" in spec} | given
         for name, value in self.parameters.items():
@@ -63,17 +66,18 @@ class Stack:
                 not re.fullmatch(spec.get("AllowedPattern", ".*"), value, re.S)
                 or value not in spec.get("AllowedValues", [value])
                 or ("MinValue" in spec and int(value) < spec["MinValue"])
+                or ("MaxValue" in spec and int(value) > spec["MaxValue"])
             ):
                 raise RefusedError(name)
-        for rule in TEMPLATE["Rules"].values():
+        for rule in template.get("Rules", {}).values():
             for assertion in rule["Assertions"]:
                 if self.evaluate(rule["RuleCondition"]) and not self.evaluate(assertion["Assert"]):
                     raise RefusedError(assertion["AssertDescription"])
-        self.resources = self.present(TEMPLATE["Resources"])
-        self.outputs = self.present(TEMPLATE["Outputs"])
+        self.resources = self.present(template["Resources"])
+        self.outputs = self.present(template["Outputs"])
 
     def holds(self, condition: str) -> bool:
-        return self.evaluate(TEMPLATE["Conditions"][condition])
+        return self.evaluate(self.template["Conditions"][condition])
 
     def present(self, section):
         return {
@@ -109,7 +113,8 @@ class Stack:
                 return self.lookup(name)
             case {"Fn::GetAtt": path}:
                 return self.lookup(".".join(path))
-            case {"Condition": str(name)}:
+            # Beside other keys it is a property, as in a container's DependsOn.
+            case {"Condition": str(name)} if len(node) == 1:
                 return self.holds(name)
             case {"Fn::Sub": argument}:
                 text, local = (argument, {}) if isinstance(argument, str) else argument
