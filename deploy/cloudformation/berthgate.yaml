@@ -90,6 +90,11 @@ Parameters:
   Default: ""
   AllowedPattern: "([1-9][0-9]*(s|m|h))?"
   ConstraintDescription: Give a duration such as 30m.
+ AllowRollback:
+  Description: Let berthgate roll back deployments in the watched clusters, where rollout.rollback asks for it.
+  Type: String
+  Default: "false"
+  AllowedValues: ["true", "false"]
  PreviewDomain:
   Description: Switches previews on, at NAME.domain. Their API and page are at previews.domain.
   Type: String
@@ -289,6 +294,7 @@ Conditions:
  PreviewByName: !Equals [!Select [0, !Split [":", !Ref PreviewToken]], secretsmanager]
  HasSecrets: !Or [!Condition HasStickySecret, !Condition HasAdminToken, !Condition HasPreviewToken]
  WakesAll: !Not [!Equals [!Ref WakeIdle, ""]]
+ RollsBack: !And [!Condition Discovering, !Equals [!Ref AllowRollback, "true"]]
  Previews: !And [!Not [!Equals [!Ref PreviewDomain, ""]], !Not [!Equals [!Ref PreviewRoleArns, ""]]]
  HasPreviewCluster: !Not [!Equals [!Ref PreviewCluster, ""]]
  HasPreviewConfig: !Not [!Equals [!Ref PreviewConfig, ""]]
@@ -739,8 +745,8 @@ Resources:
      - ReadsClusters
      - Sid: ReadClusters
        Effect: Allow
-       Action: [ecs:DescribeContainerInstances, ecs:DescribeServices, ecs:DescribeTasks, ecs:ListServices,
-        ecs:ListTasks]
+       Action: [ecs:DescribeContainerInstances, ecs:DescribeServiceDeployments, ecs:DescribeServices,
+        ecs:DescribeTasks, ecs:ListServices, ecs:ListTasks]
        Resource: ["*"]
        # Instances in Cloud Map can lead to any cluster.
        Condition: !If
@@ -851,6 +857,27 @@ Resources:
            - !Join ["/*,arn:*:ecs:*:*:service/", !Split [",", !Ref WatchClusters]]
            - !Ref Cluster
        Condition: !If [WakesAll, !Ref AWS::NoValue, {"Null": {"aws:ResourceTag/berthgate.wake.idle": "false"}}]
+     - !Ref AWS::NoValue
+    - !If
+     - RollsBack
+     - Sid: RollBackDeployments
+       Effect: Allow
+       Action: [ecs:StopServiceDeployment]
+       Resource: !Split
+       - ","
+       - !Sub
+        - arn:*:ecs:*:*:service/${Services}/*,arn:*:ecs:*:*:service-deployment/${Deployments}/*/*
+        - Services: !If
+          - WatchesNamespaces
+          - "*"
+          - !If [WatchesClusters, !Join ["/*,arn:*:ecs:*:*:service/", !Split [",", !Ref WatchClusters]], !Ref Cluster]
+          Deployments: !If
+          - WatchesNamespaces
+          - "*"
+          - !If
+           - WatchesClusters
+           - !Join ["/*/*,arn:*:ecs:*:*:service-deployment/", !Split [",", !Ref WatchClusters]]
+           - !Ref Cluster
      - !Ref AWS::NoValue
     - !If
      - Previews

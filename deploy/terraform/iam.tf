@@ -72,6 +72,7 @@ locals {
       Sid = "ReadClusters"
       Action = [
         "ecs:DescribeContainerInstances",
+        "ecs:DescribeServiceDeployments",
         "ecs:DescribeServices",
         "ecs:DescribeTasks",
         "ecs:ListServices",
@@ -161,6 +162,15 @@ locals {
       Sid      = "ScaleServices"
       Action   = ["ecs:UpdateService"]
       Resource = var.wake_idle != "" ? local.services : []
+    },
+    # IAM judges this call by both the service and its deployment.
+    {
+      Sid    = "RollBackDeployments"
+      Action = ["ecs:StopServiceDeployment"]
+      Resource = flatten([
+        for name in local.watches_namespaces ? ["*"] : local.clusters :
+        ["${local.ecs}:service/${name}/*", "${local.ecs}:service-deployment/${name}/*/*"] if var.allow_rollback
+      ])
     },
     {
       Sid      = "ShareActivity"

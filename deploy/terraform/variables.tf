@@ -171,6 +171,13 @@ variable "wake_idle" {
   }
 }
 
+variable "allow_rollback" {
+  description = "Let berthgate roll back deployments in the watched clusters, where rollout.rollback asks for it."
+  type        = bool
+  default     = false
+  nullable    = false
+}
+
 variable "preview_domain" {
   description = "Switches previews on, at NAME.domain. Their API and page are at previews.domain."
   type        = string

@@ -34,6 +34,7 @@ PREVIEWS = {
     "preview_role_arns": ROLES,
     "preview_token": f"{PARAMETERS}/berthgate/previews",
 }
+ROLLBACK = {"allow_rollback": True, "extra_config": "defaults: {rollout: {rollback: true}}"}
 
 SCENARIOS = {
     "default": {},
@@ -65,6 +66,10 @@ SCENARIOS = {
         "alarm_topic_arn": PAGER,
     },
     "wake": {"wake_idle": "30m", "watch_clusters": ["prod", "jobs"]},
+    "rollback": ROLLBACK,
+    "rollback_clusters": {**ROLLBACK, **PREVIEWS, "watch_clusters": ["prod", "jobs"], "preview_cluster": "dev"},
+    "rollback_namespace": {**ROLLBACK, "watch_namespaces": ["apps"]},
+    "rollback_of_nothing": {**ROLLBACK, "forward": "http://127.0.0.1:3000"},
     "previews": PREVIEWS,
     "previews_alone": {
         **PREVIEWS,
@@ -354,7 +359,7 @@ def test_the_task_role_allows_what_iam_policy_prints(template, scenario, berthga
             # CloudFormation cannot tell a whole ARN from a partial one, and allows it as both.
             given = arn.removesuffix("-??????")
             return [given, f"{given}-??????"]
-        if action in ("ecs:RunTask", "ecs:UpdateService"):
+        if action in ("ecs:RunTask", "ecs:StopServiceDeployment", "ecs:UpdateService"):
             # CloudFormation cannot put the account into each item of a list.
             return [arn]
         # Nor can it compute the digest in the names of the queues.
@@ -364,6 +369,19 @@ def test_the_task_role_allows_what_iam_policy_prints(template, scenario, berthga
     assert grants(deployment.task_statements) == {
         (action, each, conditions) for action, arn, conditions in needed for each in expected(action, arn)
     }
+
+
+@each_template
+def test_allow_rollback_only_grants_the_call_in_the_watched_clusters(template):
+    before = rendered(template, "clusters")
+    after = RENDERERS[template](REQUIRED | SCENARIOS["clusters"] | {"allow_rollback": True})
+    assert after.container == before.container
+    added = grants(after.task_statements) - grants(before.task_statements)
+    assert {action for action, _, _ in added} == {"ecs:StopServiceDeployment"}
+    for cluster, expected in [("prod", True), ("jobs", True), ("prod-2", False)]:
+        for resource in (f"service/{cluster}/shop", f"service-deployment/{cluster}/shop/r9i43YFj"):
+            arn = f"arn:aws:ecs:{REGION}:{ACCOUNT}:{resource}"
+            assert any(fnmatchcase(arn, pattern) for _, pattern, _ in added) == expected, arn
 
 
 @each_template
