@@ -3,7 +3,6 @@
 use clap::{Args, Parser, Subcommand};
 
 use super::config_source::ConfigSource;
-use super::probe::Probe;
 use crate::config::{Address, Glob, Location, Overrides, Server, Span, Url};
 
 /// A load balancer for Amazon ECS: tag a service and it is routed.
@@ -66,8 +65,9 @@ pub enum Command {
     /// Exit with 0 once the running instance is ready, and while it drains. For a container's health check.
     Healthcheck {
         /// Check an application instead: http://HOST:PORT/PATH must answer 200 to 399, and tcp://HOST:PORT must accept.
+        // Parsed later, because clap would print a refused value, and with it any password.
         #[arg(long, value_name = "URL")]
-        url: Option<Probe>,
+        url: Option<String>,
         #[command(flatten)]
         admin: Remote,
     },

@@ -95,7 +95,10 @@ async fn execute(command: Command) -> Result<ExitCode> {
         Command::Explain { url, method, header, json, admin } => {
             remote::explain(&admin, &url, &method, &header, json).await?
         }
-        Command::Healthcheck { url: Some(probe), .. } => probe.check().await?,
+        Command::Healthcheck { url: Some(url), .. } => {
+            let probe = url.parse::<probe::Probe>().map_err(anyhow::Error::msg).context("--url is not valid")?;
+            probe.check().await?;
+        }
         Command::Healthcheck { url: None, admin } => remote::healthcheck(&admin).await?,
         Command::Sidecar { linger } => sidecar::run(linger.0).await?,
         Command::Import(source) => {

@@ -1,5 +1,6 @@
 //! `berthgate healthcheck --url`: a container health check for an application whose image has no curl.
 
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -13,14 +14,13 @@ use url::{Position, Url};
 /// Below the 5 s after which ECS ends a health check by default, so that the cause is printed.
 const TIMEOUT: Duration = Duration::from_secs(4);
 
-#[derive(Clone)]
 pub struct Probe {
-    /// `host:port`
-    address: String,
+    /// As in a URL, so an IPv6 address has brackets.
+    host: String,
+    port: u16,
     request: Option<HttpRequest>,
 }
 
-#[derive(Clone)]
 struct HttpRequest {
     host: String,
     target: String,
@@ -46,7 +46,7 @@ impl FromStr for Probe {
             _ => return Err(USAGE),
         };
         let (host, port) = url.host_str().zip(url.port_or_known_default()).ok_or(USAGE)?;
-        Ok(Self { address: format!("{host}:{port}"), request })
+        Ok(Self { host: host.to_owned(), port, request })
     }
 }
 
@@ -54,11 +54,11 @@ impl Probe {
     pub async fn check(&self) -> Result<()> {
         let late = |_| Err(anyhow!("no answer within {TIMEOUT:?}"));
         let outcome = tokio::time::timeout(TIMEOUT, self.ask()).await.unwrap_or_else(late);
-        outcome.with_context(|| format!("{} is not healthy", self.address))
+        outcome.with_context(|| format!("{}:{} is not healthy", self.host, self.port))
     }
 
     async fn ask(&self) -> Result<()> {
-        let stream = TcpStream::connect(&self.address).await?;
+        let stream = self.connect().await?;
         let Some(HttpRequest { host, target }) = &self.request else { return Ok(()) };
         let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
@@ -73,5 +73,15 @@ impl Probe {
         let drain = async { while let Some(Ok(_)) = response.frame().await {} };
         _ = tokio::time::timeout(Duration::from_millis(200), drain).await;
         Ok(())
+    }
+
+    async fn connect(&self) -> std::io::Result<TcpStream> {
+        if !self.host.eq_ignore_ascii_case("localhost") {
+            return TcpStream::connect(format!("{}:{}", self.host, self.port)).await;
+        }
+        // A container's /etc/hosts may list only one of these. IPv4 is last, since the last error is the one reported.
+        let ipv6 = SocketAddr::from((Ipv6Addr::LOCALHOST, self.port));
+        let ipv4 = SocketAddr::from((Ipv4Addr::LOCALHOST, self.port));
+        TcpStream::connect([ipv6, ipv4].as_slice()).await
     }
 }
