@@ -222,9 +222,6 @@ def test_posts_aimed_at_uvicorns_idle_close_all_succeed(serve, proxy, posts):
     def client(name):
         """The status of each POST, and the port from which uvicorn got it."""
         time.sleep(names.index(name) / len(names))
-        # uvicorn does not announce its idle time, so berthgate must see one connection closed.
-        request(address, "GET", name)
-        time.sleep(KEEP_ALIVE_SECONDS + 1.5)
         answers = [request(address, "POST", name, f"{name}-first"), request(address, "POST", name, f"{name}-second")]
         for offset in offsets:
             time.sleep(KEEP_ALIVE_SECONDS + offset)
