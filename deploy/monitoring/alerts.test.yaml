@@ -214,3 +214,17 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, upstream: flaky}
             exp_annotations: {summary: "Tasks of flaky keep being ejected. The log says which, and why."}
+
+  - name: one ejected backend comes back, and another does not
+    interval: 1m
+    input_series:
+      - {series: 'berthgate_backends{job="berthgate", instance="a", upstream="api", state="ejected"}', values: 1x20}
+      - {series: 'berthgate_backends{job="berthgate", instance="a", upstream="web", state="ejected"}', values: 1x9 0x10}
+      - {series: 'berthgate_backends{job="berthgate", instance="a", upstream="web", state="healthy"}', values: 3x20}
+    alert_rule_test:
+      - {eval_time: 14m, alertname: BerthgateBackendStaysEjected, exp_alerts: []}
+      - eval_time: 15m
+        alertname: BerthgateBackendStaysEjected
+        exp_alerts:
+          - exp_labels: {severity: warning, upstream: api}
+            exp_annotations: {summary: api has had an ejected backend for 15 minutes. Run `berthgate routes`.}

@@ -71,6 +71,14 @@ groups:
         annotations:
           summary: "Tasks of {{ $labels.upstream }} keep being ejected. The log says which, and why."
 
+      # A task that never recovers is counted as one ejection.
+      - alert: BerthgateBackendStaysEjected
+        expr: max by (upstream) (berthgate_backends{job="berthgate", state="ejected"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.upstream }} has had an ejected backend for 15 minutes. Run `berthgate routes`."
+
       - alert: BerthgateDiscoveryStale
         expr: max by (source) (berthgate_discovery_age_seconds{job="berthgate"}) > 300
         for: 2m
