@@ -5,6 +5,8 @@ use clap::{Args, Parser, Subcommand};
 use super::config_source::ConfigSource;
 use crate::config::{Address, Glob, Location, Overrides, Server, Span, Url};
 
+const LINGER: &str = "15s";
+
 /// A load balancer for Amazon ECS: tag a service and it is routed.
 #[derive(Parser)]
 #[command(name = "berthgate", version)]
@@ -76,7 +78,7 @@ pub enum Command {
     /// ECS stops a container only after those that depend on it. So make this one depend on the application.
     Sidecar {
         /// How long to go on running after SIGTERM. It must be shorter than the container's stopTimeout.
-        #[arg(long, value_name = "TIME", env = "BERTHGATE_LINGER", default_value = "15s")]
+        #[arg(long, value_name = "TIME", env = "BERTHGATE_LINGER", default_value = LINGER, value_parser = linger)]
         linger: Span,
     },
     /// Turn another proxy's configuration into berthgate's.
@@ -175,6 +177,10 @@ fn remote(text: &str) -> Result<Server, String> {
 /// To mirage-ecs, 0 and an empty variable both mean its default.
 fn port_or_80(text: &str) -> Result<u16, std::num::ParseIntError> {
     given(text).map_or(Ok(0), |port| port.parse()).map(|port| if port == 0 { 80 } else { port })
+}
+
+fn linger(text: &str) -> Result<Span, String> {
+    given(text).as_deref().unwrap_or(LINGER).parse()
 }
 
 /// An empty variable counts as unset, as templates often leave one so.
