@@ -205,6 +205,17 @@ routes:
     compress: true
     upgrades: [SPDY/3.1] # beside WebSocket
     auth: staff
+    cors:
+      origins: ["https://*.example.com"] # or "*", without credentials
+      credentials: true
+      methods: [GET, POST] # default: those that the route allows
+      headers: [Content-Type] # default: any
+      expose: [X-Request-Id]
+      max_age: 10m
+    error_pages:
+      - {status: [404], redirect: /search, backend: true} # also in place of the backend's own 404
+      - {status: [500-599], body: "Sorry. Quote {request_id}.", content_type: text/plain} # or file: /srv/down.html
+    maintenance: false # or true, or {retry_after: 10m, except: [192.0.2.0/24]}
 
   - host: app.example.com
     when: {header: {X-Beta: "1"}, cookie: {team: web}, query: {preview: "1"}, method: [GET], any_case: false} # all must hold

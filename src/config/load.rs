@@ -6,7 +6,8 @@ use super::node::{Node, Origin, Value, same_key};
 use super::recover::{self, Failure};
 use super::yaml::{self, Environment};
 use super::{
-    Address, Config, Defaults, Fault, ROUTE_OPTIONS, Route, UPSTREAM_OPTIONS, Url, ca_file, invisible, text, validate,
+    Address, Config, Defaults, Fault, ROUTE_OPTIONS, Route, UPSTREAM_OPTIONS, Url, ca_file, error_pages, invisible,
+    text, validate,
 };
 
 /// The upstream and the route that `--forward` makes.
@@ -43,7 +44,22 @@ fn from_bytes(bytes: &[u8], overrides: &Overrides, environment: Environment<'_>)
     let outcome = root.and_then(|root| {
         checked(root, overrides).map_err(|(Failure::Typing(fault) | Failure::Validation(fault))| fault)
     });
-    outcome.map_err(|first| Fault::first_of(all_faults(&text, overrides, environment)).unwrap_or(first))
+    let mut config =
+        outcome.map_err(|first| Fault::first_of(all_faults(&text, overrides, environment)).unwrap_or(first))?;
+    read_page_files(&mut config)?;
+    Ok(config)
+}
+
+/// Those of `defaults` are read too, so that a tagged service finds them without a read of its own.
+fn read_page_files(config: &mut Config) -> Result<(), Fault> {
+    let mut read = |route: &Route| {
+        error_pages::read_files(&route.error_pages, &mut config.page_files).map_err(|fault| fault.under("error_pages"))
+    };
+    read(&from_node(&config.defaults.route)?).map_err(|fault| fault.under("defaults"))?;
+    for (at, route) in config.routes.iter().enumerate() {
+        read(route).map_err(|fault| fault.under(at).under("routes"))?;
+    }
+    Ok(())
 }
 
 /// Whether a file says nothing at all, as one that is cut short may.

@@ -3,7 +3,9 @@
 mod auth;
 mod ca_file;
 mod checks;
+mod cors;
 mod de;
+mod error_pages;
 mod fault;
 mod headers;
 mod https;
@@ -35,6 +37,8 @@ pub mod yaml;
 
 pub use auth::*;
 pub use ca_file::CaFile;
+pub use cors::Cors;
+pub use error_pages::{ErrorPage, Maintenance, PageFiles};
 pub use fault::{Fault, shorten, suggest};
 pub use headers::*;
 pub use https::*;

@@ -53,6 +53,8 @@ pub struct Config {
     /// Groups of backends, by name.
     pub upstreams: BTreeMap<String, Upstream>,
     pub routes: Vec<Route>,
+    #[serde(skip)]
+    pub page_files: super::PageFiles,
 }
 
 impl Default for Config {
@@ -78,6 +80,7 @@ impl Default for Config {
             defaults: Defaults::default(),
             upstreams: BTreeMap::new(),
             routes: Vec::new(),
+            page_files: BTreeMap::new(),
         }
     }
 }

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use super::de::switch;
 use super::upgrade::UpgradeProtocol;
 use super::{
-    Cidr, ForwardedHeaders, HeaderName, Host, Method, Pattern, RequestHeaders, ResponseHeaders, RewriteResponse, Size,
-    Span, Template,
+    Cidr, Cors, ErrorPage, ForwardedHeaders, HeaderName, Host, Maintenance, Method, Pattern, RequestHeaders,
+    ResponseHeaders, RewriteResponse, Size, Span, Template,
 };
 
 /// The keys of a route that `defaults` may set.
@@ -33,6 +33,9 @@ pub(super) const ROUTE_OPTIONS: &[&str] = &[
     "upgrades",
     "timeouts",
     "auth",
+    "cors",
+    "error_pages",
+    "maintenance",
 ];
 
 /// Which requests to take, and what to do with them.
@@ -91,6 +94,12 @@ pub struct Route {
     pub timeouts: Timeouts,
     /// The login that it needs, or `none`.
     pub auth: Option<String>,
+    #[serde(deserialize_with = "switch")]
+    pub cors: Option<Cors>,
+    /// The first that names a status applies.
+    pub error_pages: Vec<ErrorPage>,
+    #[serde(deserialize_with = "switch")]
+    pub maintenance: Option<Maintenance>,
 }
 
 impl Route {
@@ -126,9 +135,11 @@ impl Route {
     /// Each value that may hold placeholders, with its key.
     pub fn templates(&self) -> impl Iterator<Item = (&'static str, &Template)> {
         let replacements = self.rewrite_response.location.iter().flatten();
+        let pages = self.error_pages.iter().flat_map(|page| page.body.iter().chain(&page.redirect));
         (self.rewrite.iter().map(|template| ("rewrite", template)))
             .chain(self.redirect.iter().map(|redirect| ("redirect.to", &redirect.to)))
             .chain(self.respond.iter().flat_map(|respond| &respond.body).map(|body| ("respond.body", body)))
+            .chain(pages.map(|template| ("error_pages", template)))
             .chain(self.request_headers.set.values().map(|value| ("request_headers.set", value)))
             .chain(self.response_headers.all_values().map(|(_, value)| ("response_headers", value)))
             .chain(replacements.flat_map(|it| [&it.from, &it.to]).map(|value| ("rewrite_response.location", value)))
@@ -183,12 +194,8 @@ pub struct Redirect {
 pub struct Respond {
     /// Default: 200.
     pub status: Option<u16>,
-    #[serde(deserialize_with = "body")]
+    #[serde(deserialize_with = "super::template::optional_body")]
     pub body: Option<Template>,
-}
-
-fn body<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Template>, D::Error> {
-    Template::multiline(&String::deserialize(from)?).map(Some).map_err(serde::de::Error::custom)
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]

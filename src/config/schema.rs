@@ -16,7 +16,7 @@ pub fn schema() -> Value {
         options.extend(keys.iter().map(|key| ((*key).to_owned(), definitions[owner]["properties"][key].clone())));
     }
     definitions["Defaults"] = json!({"type": "object", "additionalProperties": false, "properties": options});
-    for switch in ["Sticky", "HealthCheck", "RateLimit", "Wake", "Rollout"] {
+    for switch in ["Sticky", "HealthCheck", "RateLimit", "Wake", "Rollout", "Cors", "Maintenance"] {
         definitions[switch]["type"] = json!(["object", "boolean"]);
     }
     super::settle::describe(&mut schema);

@@ -139,6 +139,9 @@ fn claim(name: Option<String>, node: &Node, config: &Config) -> Result<Claim, Fa
     if node.get("tls").and_then(|tls| tls.get("ca_file")).is_some() {
         return refuse("tls.ca_file", "a tag cannot read a file; set it under `defaults`");
     }
+    if node.get("error_pages").and_then(|page| page.get("file")).is_some() {
+        return refuse("error_pages.file", "a tag cannot read a file; set it under `defaults`");
+    }
     if node.get("overlay").is_some() {
         return refuse("overlay", "only a route in the file can be an overlay; remove this tag");
     }
@@ -219,6 +222,10 @@ fn keep_access_rules(route: &mut Route, defaults: Route) -> Result<(), Fault> {
     }
     if defaults.login().is_some() && route.login() != defaults.login() {
         return refuse("auth", "`defaults` sets the login, and a tag cannot change it");
+    }
+    // An origin with credentials can act as anyone who has logged in.
+    if defaults.login().is_some() && route.cors.is_some() && route.cors != defaults.cors {
+        return refuse("cors", "`defaults` sets the login, and a tag cannot open it to other sites");
     }
     if route.deny_methods != defaults.deny_methods {
         route.deny_methods.extend(defaults.deny_methods);

@@ -79,6 +79,12 @@ enum Form {
     Body,
 }
 
+/// Reads the body of a response, which may have several lines.
+pub(super) fn optional_body<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Template>, D::Error> {
+    let text: String = serde::Deserialize::deserialize(from)?;
+    Template::multiline(&text).map(Some).map_err(serde::de::Error::custom)
+}
+
 impl Template {
     pub fn highest_group(&self) -> usize {
         self.0.iter().map(|piece| if let Piece::Group(group) = piece { *group } else { 0 }).max().unwrap_or(0)

@@ -293,6 +293,15 @@ pub fn route_options(spec: &Route) -> Result<(), Fault> {
     if spec.rate_limit.is_some_and(|limit| !(0.001..=1e9).contains(&limit.per_second)) {
         return refuse("rate_limit.per_second", "use a rate from 0.001 to 1000000000");
     }
+    if let Some(cors) = &spec.cors {
+        cors.check().map_err(|fault| fault.under("cors"))?;
+        if let Some(name) =
+            spec.response_headers.all_values().find(|(it, _)| it.as_str().starts_with("access-control-"))
+        {
+            return refuse("response_headers", format!("`cors` sets `{}`; remove one of the two", name.0.as_str()));
+        }
+    }
+    super::error_pages::check(&spec.error_pages).map_err(|fault| fault.under("error_pages"))?;
     timeouts(spec.timeouts)
 }
 

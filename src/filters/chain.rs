@@ -4,8 +4,8 @@ use super::conditions::unmet;
 use super::exchange::{Exchange, Matched};
 use super::stop::{Settled, Stop};
 use super::{
-    acme_challenge, affinity, callback, compress, guards, healthz, https_redirect, inputs, json_api, login, lookalike,
-    on_demand, origin, respond, rewrite, signed_cookie, split, target, upgrade,
+    acme_challenge, affinity, callback, compress, cors, guards, healthz, https_redirect, inputs, json_api, login,
+    lookalike, maintenance, on_demand, origin, respond, rewrite, signed_cookie, split, target, upgrade,
 };
 use crate::http::{Cause, Peer, Request};
 use crate::router::{Route, Target, TargetChoice};
@@ -46,10 +46,12 @@ pub fn decide(
     let target = &route.targets[chosen];
     let captures = inputs::capture(exchange, &table, &target.rules, &path, request, peer);
     exchange.matched = Some(Matched { captures, ..Matched::new(route.clone(), chosen) });
+    cors::read(exchange, &target.rules, request);
     json_api::check_body(exchange, route, request)?;
     signed_cookie::check(exchange, route, request, peer)?;
     let lookalikes = lookalike::find(&table, route, &exchange.request.host, &resolved, request)?;
     guards::check(exchange, &table.logins, target, &lookalikes, request, settled)?;
+    maintenance::check(exchange, &target.rules)?;
     respond::answer(exchange, &target.rules)?;
     prepare_forwarding(exchange, target, request)
 }

@@ -1,6 +1,6 @@
 //! `when`: a route's further conditions.
 
-use super::methods;
+use super::{cors, methods};
 use crate::config;
 use crate::http::Request;
 use crate::http::fields::{cookie_pairs, is_twin};
@@ -9,7 +9,12 @@ use crate::router::Conditions;
 /// The first condition that a request does not meet, as its kind and name.
 pub fn unmet<'a>(spec: &'a config::Route, request: &Request<'_>) -> Option<(&'static str, &'a str)> {
     let when = spec.when.as_ref()?;
-    if !when.method.is_empty() && !methods::includes(&when.method, request.method) {
+    // A preflight also belongs to the route that would take the request which it announces.
+    let is_listed = |method: &str| methods::includes(&when.method, method);
+    if !when.method.is_empty()
+        && !is_listed(request.method)
+        && !cors::preflight_method(spec, request).is_some_and(is_listed)
+    {
         return Some(("method", ""));
     }
     for (name, value) in &when.header {

@@ -96,6 +96,10 @@ pub struct Forwarding {
     pub upgrade: Option<String>,
     /// What the client accepts, on a route with `compress`.
     pub encoding: Option<Encoding>,
+    /// Its `Origin`, if the route's `cors` allows that.
+    pub allowed_origin: Option<Box<str>>,
+    /// What an error page takes over from the backend's response that it replaces.
+    pub kept_headers: Box<[(&'static str, String)]>,
     pub sticky_cookies: SentCookies,
     pub hash_key: Option<Vec<u8>>,
     /// It has the `test_header` of its upstream's `rollout`.

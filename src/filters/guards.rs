@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::exchange::{Exchange, Matched};
 use super::stop::{Settled, Stop};
-use super::{access, json_api, login, max_body, methods, rate_limit, respond};
+use super::{access, cors, json_api, login, max_body, methods, rate_limit, respond};
 use crate::auth::Logins;
 use crate::config;
 use crate::http::Request;
@@ -24,6 +24,7 @@ pub fn check(
     for rules in all_rules() {
         access::check(rules, exchange.request.client)?;
     }
+    cors::answer_preflight(exchange, &own.rules, request)?;
     methods::check(&own.rules, request.method)?;
     if let Some(rules) = hand_over(exchange, lookalikes, |rules| methods::check(rules, request.method).is_err()) {
         methods::check(rules, request.method)?;

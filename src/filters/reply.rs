@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::exchange::Exchange;
 use super::placeholders::render_header;
-use super::{methods, on_demand};
+use super::{cors_headers, methods, on_demand};
 use crate::http::Cause;
 use crate::upstream::StartFailure;
 
@@ -15,6 +15,8 @@ pub struct Reply {
     pub headers: Vec<(String, String)>,
     pub body: String,
     pub cause: Option<Cause>,
+    /// Nobody has chosen its body, so an error page may take its place.
+    pub has_stock_body: bool,
 }
 
 impl Reply {
@@ -28,7 +30,7 @@ impl Reply {
             Some(_) => "the service failed to start",
         };
         let body = format!("{status} {}: {text}\n", Self::reason(status));
-        let reply = Self { status, headers: Vec::new(), body, cause: Some(cause) }
+        let reply = Self { status, headers: Vec::new(), body, cause: Some(cause), has_stock_body: true }
             .with_route_headers(exchange)
             .with("proxy-status", format_args!("berthgate; error={}", cause.token()))
             .without("x-request-id")
@@ -51,7 +53,8 @@ impl Reply {
     }
 
     pub(super) fn new(exchange: &Exchange, status: u16, body: String) -> Self {
-        Self { status, headers: Vec::new(), body, cause: None }.with_route_headers(exchange)
+        let has_stock_body = body.is_empty();
+        Self { status, headers: Vec::new(), body, cause: None, has_stock_body }.with_route_headers(exchange)
     }
 
     pub fn with(mut self, name: &str, value: impl ToString) -> Self {
@@ -59,18 +62,19 @@ impl Reply {
         self
     }
 
-    fn without(mut self, name: &str) -> Self {
+    pub(super) fn without(mut self, name: &str) -> Self {
         self.headers.retain(|(own, _)| !own.eq_ignore_ascii_case(name));
         self
     }
 
     pub fn with_body(mut self, content_type: &str, body: &str) -> Self {
         self.body = body.to_owned();
+        self.has_stock_body = false;
         self.without("content-type").with("content-type", content_type)
     }
 
     pub(super) fn retry_after(self, wait: Duration) -> Self {
-        self.with("retry-after", (wait.as_secs_f64().ceil() as u64).max(1))
+        self.without("retry-after").with("retry-after", (wait.as_secs_f64().ceil() as u64).max(1))
     }
 
     fn with_waiting_page(self, failure: Option<StartFailure>) -> Self {
@@ -88,6 +92,9 @@ impl Reply {
         if has_own_type {
             self = self.with("content-type", "text/plain; charset=utf-8");
         }
+        cors_headers::add(exchange, |name, value| {
+            self.headers.push((name.to_owned(), String::from_utf8_lossy(value).into_owned()));
+        });
         // A refreshed login must reach the browser, whatever becomes of the request.
         for cookie in exchange.login.iter().flat_map(|login| &login.cookies) {
             self = self.with("set-cookie", cookie);

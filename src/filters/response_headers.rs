@@ -3,8 +3,8 @@
 use http::HeaderMap;
 
 use super::exchange::{Content, Exchange};
-use super::location;
 use super::placeholders::render_header;
+use super::{cors_headers, location};
 use crate::auth::COOKIE_PREFIX;
 use crate::http::Response;
 use crate::http::fields::{has_token, is_hop_by_hop, may_name_headers, remove_fields};
@@ -34,6 +34,7 @@ pub fn forward(exchange: &Exchange, response: &Response<'_>, mut emit: impl FnMu
     if response.is_interim() {
         return;
     }
+    cors_headers::add(exchange, &mut emit);
     if let Some(rules) = exchange.rules() {
         for (name, template) in rules.response_headers.additions(response.status) {
             if let Some(value) = render_header(exchange, name, template) {
@@ -72,5 +73,8 @@ pub fn filter_trailers(exchange: &Exchange, trailers: &mut HeaderMap) {
 }
 
 fn is_withheld(exchange: &Exchange, name: &str, status: u16) -> bool {
-    is_hop_by_hop(name) || exchange.rules().is_some_and(|rules| rules.response_headers.displaces(name, status))
+    is_hop_by_hop(name)
+        || exchange
+            .rules()
+            .is_some_and(|rules| rules.response_headers.displaces(name, status) || cors_headers::displaces(rules, name))
 }

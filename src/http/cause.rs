@@ -18,6 +18,7 @@ pub enum Cause {
     NoBackend,
     /// It runs on demand, and no task is ready yet.
     Starting,
+    Maintenance,
     Overloaded,
     Refused,
     Unroutable,
@@ -32,6 +33,8 @@ pub enum Cause {
     ResponseTimeout,
     /// The backend's status is in `retry_on`, and its response was dropped for another try.
     RetriedStatus(u16),
+    /// The backend's response was dropped for one of `error_pages`.
+    ReplacedStatus(u16),
     ClientClosed,
 }
 
@@ -72,9 +75,13 @@ impl Cause {
             | Self::BadResponse
             | Self::ResponseTimeout
             | Self::RetriedStatus(_) => Fault::Backend,
-            Self::LoginUnavailable(_) | Self::NotReady | Self::NoBackend | Self::Starting | Self::Overloaded => {
-                Fault::Proxy
-            }
+            Self::LoginUnavailable(_)
+            | Self::NotReady
+            | Self::NoBackend
+            | Self::Starting
+            | Self::Maintenance
+            | Self::ReplacedStatus(_)
+            | Self::Overloaded => Fault::Proxy,
         }
     }
 
@@ -109,6 +116,7 @@ impl Cause {
             Self::NotReady => (503, "destination_unavailable", "the proxy is starting"),
             Self::NoBackend => (503, "destination_unavailable", "the route has no backend"),
             Self::Starting => (503, "destination_unavailable", "the service is starting"),
+            Self::Maintenance => (503, "destination_unavailable", "the service is down for maintenance"),
             Self::Overloaded => (503, "connection_limit_reached", "there is no room for this request"),
             Self::Refused => (502, "connection_refused", "the backend refused the connection"),
             Self::Unroutable => (502, "destination_ip_unroutable", "the backend cannot be reached"),
@@ -119,7 +127,9 @@ impl Cause {
             Self::Incomplete => (502, "http_response_incomplete", "the backend's response broke off"),
             Self::BadResponse => (502, "http_protocol_error", "the backend's response is malformed"),
             Self::ResponseTimeout => (504, "http_response_timeout", "the backend did not answer in time"),
-            Self::RetriedStatus(status) => (status, "destination_unavailable", "the backend answered with an error"),
+            Self::RetriedStatus(status) | Self::ReplacedStatus(status) => {
+                (status, "destination_unavailable", "the backend answered with an error")
+            }
             Self::ClientClosed => (499, "client_closed", "the client went away"),
         }
     }

@@ -10,7 +10,7 @@ use super::codec::{BodyError, Client, HeadWriter, ResponseSource, Sink};
 use super::grpc;
 use super::pump::{Pump, WaitsFor};
 use crate::filters::compress::{self, Compression};
-use crate::filters::{Exchange, response_headers, upgrade};
+use crate::filters::{Exchange, error_page, response_headers, upgrade};
 use crate::http::encoder::Encoder;
 use crate::http::{Body, Cause, Response, Version, with_date};
 
@@ -108,10 +108,15 @@ impl Download {
         if exchange.request.grpc {
             exchange.record.is_grpc_error = response.header("grpc-status").is_some_and(grpc::is_server_error);
         }
-        let switches_to = if response.status == 101 { Some(upgrade::accepted(exchange, response)?) } else { None };
+        if response.status == 101 {
+            upgrade::accepted(exchange, response)?;
+        }
         attempts.answered(exchange, response.status);
         if response.status >= 500 && attempts::retries_status(attempts, exchange, response.status) {
             return Err(Cause::RetriedStatus(response.status));
+        }
+        if response.status >= 400 {
+            error_page::check_backend(exchange, response)?;
         }
         let compression = Compression::of(exchange, response);
         let mut body = response.body;
@@ -126,8 +131,8 @@ impl Download {
         for cookie in attempts.sticky_cookies(exchange) {
             head.add("Set-Cookie", cookie.as_bytes());
         }
-        if let Some(protocol) = switches_to {
-            head.add_upgrade(protocol.as_bytes());
+        if response.status == 101 {
+            head.add_upgrade(upgrade::accepted(exchange, response)?.as_bytes());
         } else if response.status == 426 {
             response.values("upgrade").for_each(|protocols| head.add_upgrade(protocols));
         }

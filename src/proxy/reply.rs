@@ -8,18 +8,24 @@ use http::HeaderMap;
 use super::codec::{BodyError, Client, Flow, HeadWriter, Source};
 use super::grpc;
 use super::pump::Pump;
-use crate::filters::{Exchange, Reply, Timeouts};
+use crate::filters::{Exchange, Reply, Timeouts, error_page};
 use crate::http::{Body, Cause, Response, Version, with_date};
 use crate::net::Deadline;
 
-/// Tells the client why its request has failed, as far as it can still be told.
-pub async fn fail(client: &mut impl Client, deadline: &mut Deadline, exchange: &mut Exchange, cause: Cause) {
+/// Tells the client why its request has failed, as far as it can still be told. `accept` is the request's `Accept`.
+pub async fn fail(
+    client: &mut impl Client,
+    deadline: &mut Deadline,
+    exchange: &mut Exchange,
+    cause: Cause,
+    accept: Option<&[u8]>,
+) {
     exchange.record.error = Some(cause);
     if cause == Cause::ClientClosed {
         return client.break_off();
     }
     if !exchange.has_responded() {
-        let reply = Reply::error(exchange, cause);
+        let reply = error_page::for_failure(exchange, cause, accept);
         return send(client, deadline, exchange, reply).await;
     }
     if is_grpc_call(exchange) && exchange.streams_grpc() {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::codec::Client;
 use super::forward::{buffer_and_forward, forward};
 use super::{buffering, pingora, reply};
-use crate::filters::{self, Exchange, Pending, Reply, Settled, SharedState, Stop, request_headers};
+use crate::filters::{self, Exchange, Pending, Reply, Settled, SharedState, Stop, error_page, request_headers};
 use crate::http::fields::has_token;
 use crate::http::{Cause, Peer, Request, RequestHead, Version, put_field};
 use crate::net::Deadline;
@@ -36,8 +36,10 @@ impl RoutedRequest {
                 exchange.forwarding.has_idempotency_key = has_idempotency_key(&exchange, &head);
                 Action::Forward { head, expects_continue: expects_continue(request) }
             }
-            Err(Stop::Refuse(cause)) => Action::Reply(Reply::error(&exchange, cause)),
-            Err(Stop::Reply(reply)) => Action::Reply(reply),
+            Err(Stop::Refuse(cause)) => {
+                Action::Reply(error_page::for_failure(&exchange, cause, request.header("accept")))
+            }
+            Err(Stop::Reply(reply)) => Action::Reply(error_page::apply(&exchange, reply, request.header("accept"))),
             Err(Stop::Later(pending)) => return Err(pending),
         };
         Ok(Self { exchange, action })
@@ -52,7 +54,7 @@ impl RoutedRequest {
     /// Keeps it from being forwarded.
     pub fn refuse(&mut self, cause: Cause) {
         if matches!(self.action, Action::Forward { .. }) {
-            self.action = Action::Reply(Reply::error(&self.exchange, cause));
+            self.action = Action::Reply(error_page::for_failure(&self.exchange, cause, self.action.accept()));
         }
     }
 
@@ -73,8 +75,16 @@ impl RoutedRequest {
             Action::Forward { head, .. } => forward(client, deadline, exchange, head, None).await,
         };
         if let Err(cause) = forwarded {
-            Box::pin(reply::fail(client, deadline, exchange, cause)).await;
+            Box::pin(reply::fail(client, deadline, exchange, cause, self.action.accept())).await;
         }
+    }
+}
+
+impl Action {
+    /// The request's `Accept`, which is looked for only after a failure.
+    fn accept(&self) -> Option<&[u8]> {
+        let Self::Forward { head, .. } = self else { return None };
+        head.fields().find(|(name, _)| name.eq_ignore_ascii_case(b"accept")).map(|(_, value)| value)
     }
 }
 

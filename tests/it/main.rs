@@ -14,10 +14,12 @@ mod cli;
 mod clients;
 mod compression;
 mod control;
+mod cors;
 #[cfg(feature = "demo")]
 mod discovery;
 mod dns;
 mod drain;
+mod error_pages;
 mod errors;
 mod examples;
 mod flow_control;

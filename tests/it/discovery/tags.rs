@@ -212,6 +212,7 @@ async fn a_tag_cannot_loosen_access_read_a_file_or_name_an_address() {
         ("berthgate.allow", "0.0.0.0/0"),
         ("berthgate.tls.verify", "false"),
         ("berthgate.tls.ca_file", "/dev/null"),
+        ("berthgate.error_pages.file", "/dev/null"),
         ("berthgate.servers", &elsewhere.address.to_string()),
     ];
     let mut tasks = Vec::new();
@@ -410,4 +411,25 @@ async fn an_attribute_cannot_read_a_variable() {
     let problems = proxy.problems().await;
     assert!(response.header("x-value") == Some("${PRIVATE}") || !problems.is_empty(), "{response:?}");
     assert!(!format!("{response:?}{problems:?}").contains("swordfish"));
+}
+
+#[tokio::test]
+async fn tags_give_cors_maintenance_and_an_error_page_but_cannot_open_a_login_to_other_sites() {
+    let cloud = Cloud::new().await;
+    let tags = [
+        ("host-header", "web.test"),
+        ("berthgate.cors.origins", "https://a.test https://+.example.com"),
+        ("berthgate.maintenance", "true"),
+        ("berthgate.error_pages.status", "502 503"),
+        ("berthgate.error_pages.body", "Back at noon"),
+    ];
+    let _task = cloud.tagged("web", &tags).await;
+    let proxy = cloud.start(ECS).await;
+    let response = proxy.send("GET /", &["Host: web.test", "Origin: https://app.example.com"], b"").await;
+    assert_eq!((response.status(), response.text().as_str()), (503, "Back at noon"));
+    assert_eq!(response.header("access-control-allow-origin"), Some("https://app.example.com"));
+
+    let login = "auth: {staff: {token: {header: X-Key, value: open-sesame}}}\ndefaults: {auth: staff}";
+    let guarded = cloud.start(&format!("{ECS}\n{login}")).await;
+    guarded.wait_for_diagnostic("a tag cannot open it to other sites").await;
 }
