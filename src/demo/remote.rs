@@ -6,12 +6,13 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::IpAddr;
+use std::time::UNIX_EPOCH;
 
 use anyhow::Context;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::aws::{Aws, Behaviour, Definition, Fault, Network, Stop, Task};
+use super::aws::{Aws, Behaviour, Definition, Deployment, Fault, Network, Stop, Task};
 
 /// Each stands for the method of [`Aws`] with its name.
 #[derive(Deserialize)]
@@ -23,7 +24,12 @@ enum Command {
     PutService { cluster: String, name: String, tags: BTreeMap<String, String> },
     RemoveService { cluster: String, name: String },
     RunTask { cluster: String, service: String, definition: String, ip: IpAddr },
+    BeginStop { id: String },
     StopTask { id: String },
+    TagTask { id: String, tags: BTreeMap<String, String> },
+    StartDeployment { cluster: String, service: String, definition: String, desired_count: usize },
+    Deployment { cluster: String, service: String },
+    FinishDeployment { cluster: String, service: String },
     Scale { cluster: String, name: String, definition: String, count: usize },
     Behave { family: String, held: bool, deaf: bool, fails_with: Option<String> },
     Fail { calls: String, fault: Fault },
@@ -51,15 +57,19 @@ fn execute(aws: &Aws, command: Command) -> Value {
         Command::Endpoint => return json!(aws.endpoint()),
         Command::AddCluster { cluster } => aws.add_cluster(&cluster),
         Command::Define { family, port } => return json!(aws.define(Definition::new(&family, Network::Awsvpc, port))),
-        Command::PutService { cluster, name, tags } => {
-            let tags: Vec<_> = tags.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect();
-            aws.put_service(&cluster, &name, &tags);
-        }
+        Command::PutService { cluster, name, tags } => aws.put_service(&cluster, &name, &borrowed(&tags)),
         Command::RemoveService { cluster, name } => aws.remove_service(&cluster, &name),
         Command::RunTask { cluster, service, definition, ip } => {
             return json!(aws.run_task(&cluster, Task::new(&service, &definition, ip)));
         }
+        Command::BeginStop { id } => aws.begin_stop(&id),
         Command::StopTask { id } => aws.stop_task(&id),
+        Command::TagTask { id, tags } => aws.tag_task(&id, &borrowed(&tags)),
+        Command::StartDeployment { cluster, service, definition, desired_count } => {
+            return json!(aws.start_deployment(&cluster, &service, &definition, desired_count));
+        }
+        Command::Deployment { cluster, service } => return json!(aws.deployment(&cluster, &service).map(describe)),
+        Command::FinishDeployment { cluster, service } => aws.finish_deployment(&cluster, &service),
         Command::Scale { cluster, name, definition, count } => aws.scale(&cluster, &name, &definition, count),
         Command::Behave { family, held, deaf, fails_with } => {
             let end = fails_with.as_deref().map(Stop::failed);
@@ -72,4 +82,15 @@ fn execute(aws: &Aws, command: Command) -> Value {
         Command::TakeCalls => return json!(aws.take_calls()),
     }
     Value::Null
+}
+
+fn borrowed(tags: &BTreeMap<String, String>) -> Vec<(&str, &str)> {
+    tags.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect()
+}
+
+/// Times are in seconds since 1970.
+fn describe(deployment: Deployment) -> Value {
+    let stop_calls = deployment.stop_calls.iter().map(|time| time.duration_since(UNIX_EPOCH).unwrap_or_default());
+    let stop_calls: Vec<_> = stop_calls.map(|time| time.as_secs_f64()).collect();
+    json!({"id": deployment.id, "state": deployment.state, "stop_calls": stop_calls})
 }

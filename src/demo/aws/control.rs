@@ -49,10 +49,10 @@ impl Aws {
         self.change_service(cluster, name, |service| service.network = Some(json!({"awsvpcConfiguration": network})));
     }
 
-    fn change_service(&self, cluster: &str, name: &str, change: impl FnOnce(&mut Service)) {
+    pub(super) fn change_service<T>(&self, cluster: &str, name: &str, change: impl FnOnce(&mut Service) -> T) -> T {
         let mut account = self.shared.account.lock();
         let cluster = account.clusters.get_mut(cluster).expect("no such cluster");
-        change(cluster.services.get_mut(name).expect("no such service"));
+        change(cluster.services.get_mut(name).expect("no such service"))
     }
 
     /// Deletes a service and stops its tasks.
@@ -82,7 +82,7 @@ impl Aws {
         records.into_iter().map(|(id, record)| (id.clone(), record.task.clone())).collect()
     }
 
-    /// The input of each `RunTask`, `StopTask` or `UpdateService` that met no injected fault.
+    /// The input of each `RunTask`, `StopTask`, `UpdateService` or `StopServiceDeployment` that met no injected fault.
     pub fn inputs(&self, action: &str) -> Vec<Value> {
         let account = self.shared.account.lock();
         account.changes.iter().filter(|(name, _)| name == action).map(|(_, input)| input.clone()).collect()
@@ -94,6 +94,12 @@ impl Aws {
         let record = account.record(id).expect("no such task");
         change(&mut record.task);
         record.version += 1;
+    }
+
+    /// Replaces a task's tags. That is no change of its state, so its version stays.
+    /// Panics on a tag that AWS would refuse.
+    pub fn tag_task(&self, id: &str, tags: &[(&str, &str)]) {
+        self.shared.account.lock().record(id).expect("no such task").task.tags = checked_tags(tags);
     }
 
     pub fn stop_task(&self, id: &str) {

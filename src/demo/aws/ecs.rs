@@ -4,11 +4,17 @@ use serde_json::{Value, json};
 
 use super::model::{Account, Cluster};
 use super::wire::{Answer, Input, Refusal, short};
-use super::{Status, arn, launch, shapes};
+use super::{Status, arn, deployment_calls, launch, shapes};
 
 pub(super) fn answer(account: &mut Account, action: &str, input: &Input) -> Answer {
-    if action == "DescribeTaskDefinition" {
-        return describe_definition(account, input);
+    match action {
+        "DescribeTaskDefinition" => return describe_definition(account, input),
+        "DescribeServiceDeployments" => return deployment_calls::describe(account, input),
+        "StopServiceDeployment" => {
+            account.changes.push((action.to_owned(), input.body.clone()));
+            return deployment_calls::stop(account, input);
+        }
+        _ => {}
     }
     let name = short(input.text("cluster").unwrap_or("default"));
     if !account.clusters.contains_key(name) {
@@ -101,21 +107,25 @@ impl Call<'_> {
         let service = self.cluster.services.get(name)?;
         let tasks = || self.cluster.tasks.values().map(|it| &it.task).filter(|it| it.service.as_deref() == Some(name));
         let wanted = tasks().filter(|task| task.desired_status == Status::Running).count();
-        let deployments = ["PRIMARY"].into_iter().chain(service.deploying.then_some("ACTIVE"));
-        Some(json!({
+        let target_group = service.load_balanced.then(|| arn("elasticloadbalancing", &format!("targetgroup/{name}/0")));
+        let mut described = json!({
             "serviceArn": self.arn("service", name),
             "serviceName": name,
             "clusterArn": shapes::cluster_arn(self.name),
             "status": if service.active { "ACTIVE" } else { "INACTIVE" },
             "createdAt": service.created,
-            "desiredCount": service.desired.unwrap_or(wanted),
+            "desiredCount": service.desired.or(service.stated_count).unwrap_or(wanted),
             "runningCount": tasks().filter(|task| task.last_status == Status::Running).count(),
             "pendingCount": tasks().filter(|task| task.last_status < Status::Running).count(),
             "taskDefinition": service.definition.as_deref().map(shapes::definition_arn),
-            "deployments": deployments.map(|status| json!({"status": status})).collect::<Value>(),
+            "loadBalancers": target_group.iter().map(|arn| json!({"targetGroupArn": arn})).collect::<Value>(),
+            "serviceRegistries": service.registry.iter().map(|arn| json!({"registryArn": arn})).collect::<Value>(),
             "networkConfiguration": service.network,
             "tags": (self.wants_tags() && !service.tags.is_empty()).then(|| shapes::pairs(&service.tags, "key")),
-        }))
+        });
+        let path = format!("{}/{name}", self.name);
+        deployment_calls::add_to_service(&mut described, &path, service, &tasks().collect::<Vec<_>>());
+        Some(described)
     }
 
     fn wants_tags(&self) -> bool {

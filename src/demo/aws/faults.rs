@@ -40,7 +40,8 @@ impl Quota {
             "ecs:ListServices" | "ecs:DescribeServices" => ("services", 100.0, 20.0),
             "ecs:DescribeTaskDefinition" => ("definitions", 50.0, 20.0),
             "ecs:RunTask" | "ecs:StopTask" => ("launches", 100.0, 40.0),
-            "ecs:UpdateService" => ("updates", 50.0, 5.0),
+            "ecs:DescribeServiceDeployments" => ("deployments", 50.0, 20.0),
+            "ecs:UpdateService" | "ecs:StopServiceDeployment" => ("updates", 50.0, 5.0),
             "servicediscovery:DiscoverInstances" => ("instances", 2000.0, 1000.0),
             _ => return None,
         };

@@ -57,6 +57,11 @@ impl Aws {
         self.shared.gate.lock().rules.clear();
     }
 
+    /// Ends only the faults that were injected for `calls`.
+    pub fn heal_calls(&self, calls: &str) {
+        self.shared.gate.lock().rules.retain(|rule| rule.calls != calls);
+    }
+
     /// How many calls have come whose name starts with `calls`, failed ones included.
     pub fn calls(&self, calls: &str) -> u64 {
         self.shared.gate.lock().counts.iter().filter(|(name, _)| name.starts_with(calls)).map(|(_, count)| count).sum()

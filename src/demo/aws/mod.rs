@@ -7,6 +7,8 @@ mod arn;
 mod cloud_map;
 mod cloud_watch;
 mod control;
+mod deploy;
+mod deployment_calls;
 mod ec2;
 mod ecs;
 mod faults;
@@ -15,6 +17,8 @@ mod journal;
 mod launch;
 mod logs;
 mod model;
+mod placement;
+mod rollout;
 mod scheduler;
 mod server;
 mod shapes;
@@ -32,6 +36,7 @@ pub use handle::Aws;
 use handle::Shared;
 pub use journal::Call;
 pub use model::{Behaviour, Container, Definition, Health, Instance, Metric, Network, Status, Stop, Task};
+pub use rollout::{Deployment, DeploymentState, Stage, Strategy};
 
 impl Aws {
     /// Starts an empty account on a free port.

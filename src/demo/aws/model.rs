@@ -7,7 +7,11 @@ use std::time::{Duration, Instant, SystemTime};
 use serde_json::Value;
 
 use super::REGION;
+use super::rollout::Rollouts;
 use super::wire::short;
+
+/// ECS's default for how long a container may outlive its SIGTERM.
+const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) type Pairs = BTreeMap<String, String>;
 
@@ -24,7 +28,7 @@ pub(super) struct Account {
     pub lag: Duration,
     /// Rounds of polling, by cluster or Cloud Map service.
     pub polls: BTreeMap<String, u64>,
-    /// By family.
+    /// By family, or by `family:revision`.
     pub behaviours: BTreeMap<String, Behaviour>,
     /// The ids of the tasks that the scheduler has yet to take up.
     pub unstarted: Vec<String>,
@@ -58,11 +62,15 @@ impl Account {
     }
 
     /// Returns the task's id.
-    pub fn add_task(&mut self, cluster: &str, record: TaskRecord) -> String {
+    pub fn add_task(&mut self, cluster: &str, mut record: TaskRecord) -> String {
         let id = format!("{:032x}", fastrand::u128(..));
         let cluster = self.clusters.get_mut(cluster).expect("no such cluster");
         if let Some(service) = record.task.service.as_ref().and_then(|name| cluster.services.get_mut(name)) {
-            service.definition = Some(record.task.definition.clone());
+            let task = &mut record.task;
+            task.started_by.get_or_insert_with(|| service.rollouts.starter(&task.definition).to_owned());
+            if service.rollouts.current().is_none() {
+                service.definition = Some(task.definition.clone());
+            }
         }
         cluster.tasks.insert(id.clone(), record);
         id
@@ -97,10 +105,26 @@ pub(super) struct Service {
     pub active: bool,
     /// Until this is set, the scheduler leaves the service alone, and its count is that of its tasks.
     pub desired: Option<usize>,
+    /// The count that a deployment was given, if the scheduler leaves the service alone.
+    pub stated_count: Option<usize>,
     /// What the scheduler starts.
     pub definition: Option<String>,
     pub network: Option<Value>,
     pub deploying: bool,
+    pub rollouts: Rollouts,
+    pub load_balanced: bool,
+    /// The ARN of its Cloud Map service.
+    pub registry: Option<String>,
+}
+
+impl Service {
+    /// Does nothing unless a deployment is in progress. `who` begins the reason that ECS gives.
+    pub fn roll_back(&mut self, who: &str) {
+        self.rollouts.roll_back(who);
+        if let Some(definition) = &self.rollouts.revisions[0].definition {
+            self.definition = Some(definition.clone());
+        }
+    }
 }
 
 pub(super) struct TaskRecord {
@@ -111,6 +135,8 @@ pub(super) struct TaskRecord {
     pub stopping: Option<SystemTime>,
     /// The scheduler runs it, and says when it has stopped.
     pub scheduled: bool,
+    /// It has got as far as running, and passing its health check if it has one.
+    pub is_ready: bool,
 }
 
 impl TaskRecord {
@@ -118,6 +144,7 @@ impl TaskRecord {
         Self {
             created: task.started.unwrap_or_else(SystemTime::now),
             stopping: None,
+            is_ready: task.last_status == Status::Running,
             task,
             version: 1,
             scheduled: false,
@@ -195,6 +222,15 @@ impl Definition {
     pub fn new(family: &str, network: Network, port: u16) -> Self {
         Self { family: family.to_owned(), network, containers: vec![Container::new("app", &[port])] }
     }
+
+    /// How long after ECS has begun to stop a task this container gets SIGTERM. It waits for those that depend on it.
+    pub(super) fn sigterm_delay(&self, container: &str) -> Duration {
+        let dependents = self.containers.iter().filter(|other| other.depends_on.as_deref() == Some(container));
+        dependents
+            .map(|other| self.sigterm_delay(&other.name) + other.linger.min(STOP_TIMEOUT))
+            .max()
+            .unwrap_or_default()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -212,12 +248,24 @@ pub struct Container {
     pub health_check: bool,
     /// Whether it uses the `awslogs` driver.
     pub logs: bool,
+    /// The container that starts before it, and stops after it.
+    pub depends_on: Option<String>,
+    /// How long it keeps running after SIGTERM.
+    pub linger: Duration,
 }
 
 impl Container {
     /// An essential container with no health check.
     pub fn new(name: &str, ports: &[u16]) -> Self {
-        Self { name: name.to_owned(), ports: ports.to_vec(), essential: true, health_check: false, logs: true }
+        Self {
+            name: name.to_owned(),
+            ports: ports.to_vec(),
+            essential: true,
+            health_check: false,
+            logs: true,
+            depends_on: None,
+            linger: Duration::ZERO,
+        }
     }
 }
 
@@ -245,6 +293,7 @@ pub struct Task {
     pub tags: Pairs,
     /// The overrides of each container that has any.
     pub environment: Vec<(String, Pairs)>,
+    /// Default for a service's task: the id of the deployment or task set that has its definition.
     pub started_by: Option<String>,
     /// When it became RUNNING. Default: when it was added.
     pub started: Option<SystemTime>,
@@ -379,6 +428,8 @@ pub struct Behaviour {
     pub held: bool,
     /// Be RUNNING, but refuse connections.
     pub deaf: bool,
+    /// Fail the container health check, if there is one, and be stopped for it.
+    pub unhealthy: bool,
     /// Stop instead of serving: after RUNNING if there is an exit code, else before.
     pub end: Option<Stop>,
     /// Start nothing, and give this reason under `failures`.

@@ -10,12 +10,13 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::model::{Account, Behaviour, Stop, TaskRecord};
-use super::{Aws, Health, Network, Shared, Status, Task};
+use super::{Aws, Health, Network, Shared, Status, Task, placement};
 use crate::demo::sample::{Sample, brief, describe};
 
 const TICK: Duration = Duration::from_millis(20);
 
 impl Aws {
+    /// `family` may also be `family:revision`, which goes before its family.
     pub fn behave(&self, family: &str, behaviour: Behaviour) {
         self.shared.account.lock().behaviours.insert(family.to_owned(), behaviour);
     }
@@ -57,14 +58,12 @@ impl Account {
     fn scale_services(&mut self) {
         let mut lacking = Vec::new();
         for (cluster_name, cluster) in &mut self.clusters {
-            for (name, service) in cluster.services.iter().filter(|(_, service)| service.active) {
-                let (Some(desired), Some(definition)) = (service.desired, &service.definition) else { continue };
+            for (name, service) in cluster.services.iter_mut().filter(|(_, service)| service.active) {
+                let Some(desired) = service.desired else { continue };
                 let own = cluster.tasks.values_mut().filter(|record| record.task.service.as_ref() == Some(name));
-                let mut wanted: Vec<_> = own.filter(|record| record.task.desired_status == Status::Running).collect();
-                lacking.extend((wanted.len()..desired).map(|_| [cluster_name, name, definition].map(String::clone)));
-                for record in wanted.iter_mut().skip(desired) {
-                    let reason = "Scaling activity initiated by deployment".to_owned();
-                    record.stop(Stop { code: "ServiceSchedulerInitiated", reason, exit_code: None });
+                let count = placement::reconcile(service, desired, own.collect());
+                if let Some(definition) = &service.definition {
+                    lacking.extend((0..count).map(|_| [cluster_name, name, definition].map(String::clone)));
                 }
             }
         }
@@ -84,7 +83,7 @@ impl Life {
     async fn live(self) {
         let end = tokio::select! {
             end = self.run() => Some(end.unwrap_or_else(|error| Stop::failed(&format!("CannotStartContainerError: {error}")))),
-            () = self.until(|task, _| task.desired_status == Status::Stopped) => None,
+            () = self.sigterm() => None,
         };
         self.change(|record| {
             let has_run = record.task.last_status == Status::Running;
@@ -94,6 +93,19 @@ impl Life {
             }
             record.task.last_status = Status::Stopped;
         });
+    }
+
+    /// Ends when the containers that have ports get SIGTERM.
+    async fn sigterm(&self) {
+        self.until(|task, _| task.desired_status == Status::Stopped).await;
+        let Some((task, _)) = self.read().filter(|(task, _)| task.last_status == Status::Running) else { return };
+        let definition = self.shared.account.lock().definitions[&task.definition].clone();
+        let servers = definition.containers.iter().filter(|container| !container.ports.is_empty());
+        if let Some(delay) =
+            servers.map(|server| definition.sigterm_delay(&server.name)).max().filter(|it| !it.is_zero())
+        {
+            sleep(delay).await;
+        }
     }
 
     /// Ends only when the task stops by itself. Dropping it finishes the requests in flight.
@@ -129,8 +141,13 @@ impl Life {
         let servers = sockets.into_iter().map(|(container, port, socket)| self.serve(&task, container, port, socket));
         let _servers = servers.collect::<io::Result<Vec<_>>>()?;
         if definition.containers.iter().any(|container| container.health_check) {
+            if behaviour.unhealthy {
+                self.change(|record| record.task.health = Health::Unhealthy);
+                return Ok(placement::unhealthy());
+            }
             self.change(|record| record.task.health = Health::Healthy);
         }
+        self.change(|record| record.is_ready = true);
         std::future::pending().await
     }
 
@@ -158,7 +175,8 @@ impl Life {
     fn read(&self) -> Option<(Task, Behaviour)> {
         let mut account = self.shared.account.lock();
         let task = account.record(&self.id)?.task.clone();
-        let behaviour = account.behaviour(task.family());
+        let behaviour =
+            account.behaviours.get(&task.definition).cloned().unwrap_or_else(|| account.behaviour(task.family()));
         Some((task, behaviour))
     }
 

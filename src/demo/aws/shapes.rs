@@ -16,12 +16,18 @@ pub(super) fn definition_arn(name: &str) -> String {
     arn("ecs", &format!("task-definition/{name}"))
 }
 
+pub(super) fn seconds(time: SystemTime) -> f64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as f64 / 1000.0
+}
+
 pub(super) fn definition(name: &str, definition: &Definition) -> Value {
     let containers = definition.containers.iter().map(|container| {
         let mappings = container.ports.iter().map(|&port| {
             let host_port = if definition.network == Network::Bridge { 0 } else { port };
             json!({"containerPort": port, "hostPort": host_port, "protocol": "tcp"})
         });
+        let depends_on =
+            container.depends_on.as_ref().map(|name| json!([{"containerName": name, "condition": "START"}]));
         let options = json!({
             "awslogs-group": logs::group(&definition.family),
             "awslogs-region": REGION,
@@ -31,6 +37,7 @@ pub(super) fn definition(name: &str, definition: &Definition) -> Value {
             "name": container.name,
             "image": format!("example/{}", container.name),
             "essential": container.essential,
+            "dependsOn": depends_on,
             "portMappings": mappings.collect::<Value>(),
             "logConfiguration": container.logs.then(|| json!({"logDriver": "awslogs", "options": options})),
             "healthCheck": container.health_check.then(|| json!({"command": ["CMD", "/healthcheck"], "interval": 30})),
@@ -59,7 +66,6 @@ pub(super) fn tagged_task(cluster: &str, id: &str, record: &TaskRecord, definiti
 
 pub(super) fn task(cluster: &str, id: &str, record: &TaskRecord, definition: &Definition) -> Value {
     let task = &record.task;
-    let seconds = |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as f64 / 1000.0;
     let started = task.started.or((!record.scheduled).then_some(record.created));
     let overrides = definition.containers.iter().map(|container| {
         let own = task.environment.iter().find(|(name, _)| *name == container.name);
