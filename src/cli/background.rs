@@ -1,4 +1,5 @@
-//! The background work that a configuration switches on: certificate files, ACME, task records, previews and wake.
+//! The background work that a configuration switches on: certificate files, ACME, task records, previews, wake and
+//! rollouts.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use crate::certs::{self, Certificate};
 use crate::config::{Acme, Config, Host, TaskHosts};
 use crate::controllers::dns_records;
 use crate::controllers::previews::Previews;
+use crate::controllers::rollouts::Rollouts;
 use crate::controllers::wake::Wake;
 use crate::discovery::{AddressFilter, Inventory, InventoryStore, TaskWatch};
 use crate::filters::SharedState;
@@ -31,6 +33,7 @@ pub struct BackgroundJobs {
     records: (Vec<TaskHosts>, JoinSet<()>),
     previews: Option<Previews>,
     wake: Wake,
+    rollouts: Rollouts,
 }
 
 impl BackgroundJobs {
@@ -42,6 +45,7 @@ impl BackgroundJobs {
         config: &Config,
     ) -> Self {
         let wake = Wake::start(aws.clone(), inventory_store.clone(), config.state.clone(), &shared.scale_up_requested);
+        let rollouts = Rollouts::start(aws.clone(), inventory_store.clone(), &shared.table);
         Self {
             shared,
             aws,
@@ -53,6 +57,7 @@ impl BackgroundJobs {
             records: Default::default(),
             previews: Default::default(),
             wake,
+            rollouts,
         }
     }
 
@@ -117,6 +122,7 @@ impl BackgroundJobs {
     /// Tells each of them what is routed now.
     pub fn follow(&self, table: &Table) {
         self.wake.follow(table);
+        self.rollouts.follow(table);
         self.previews.iter().for_each(|previews| previews.follow(table));
         let Some((settings, _)) = &self.acme else { return };
         let files = self.shared.certificates.all().into_iter().filter(|(source, _)| *source == "file");

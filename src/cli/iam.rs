@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::aws::queue_prefix;
-use crate::config::{Acme, Config, Events, Location, ManagedSecret, Previews, Secret};
+use crate::config::{Acme, Config, Events, Location, ManagedSecret, Previews, Secret, Upstream};
 use crate::discovery::{short_name, snapshot};
 
 const RECORDS: [&str; 2] = ["route53:ListResourceRecordSets", "route53:ChangeResourceRecordSets"];
@@ -32,6 +32,7 @@ pub fn policy(mut config: Config, file: Option<&Location>) -> Value {
     statements.only_records(&names);
     statements.allow("FindPublicAddresses", &["ec2:DescribeNetworkInterfaces"], names.first().map(|_| "*"));
     config.previews.iter().for_each(|previews| statements.previews(previews));
+    statements.rollbacks(&config);
     config.state.iter().for_each(|state| statements.wake(&config, state));
     if config.auth.values().any(|auth| auth.oidc.is_some())
         && let Some(Location::S3 { bucket, key }) = config.state.as_ref().map(|state| state.join("auth/*"))
@@ -151,6 +152,29 @@ impl Statements {
         }
     }
 
+    /// Only where the file asks for it. A tag may ask too, but whoever writes the policy decides whether that works.
+    fn rollbacks(&mut self, config: &Config) {
+        let asks = |spec: &Upstream| spec.rollout.as_ref().is_some_and(|rollout| rollout.rollback);
+        let mut services = Vec::new();
+        for spec in config.upstreams.values().filter(|spec| asks(spec)) {
+            services
+                .extend(spec.ecs.iter().map(|it| format!("{}/{}", short_name(&it.cluster), short_name(&it.service))));
+            // Only its instances say which ECS service it is.
+            services.extend(spec.cloud_map.iter().map(|_| "*/*".to_owned()));
+        }
+        if asks(&config.defaults.plain().1) {
+            if config.discovery.cloud_map.namespaces.is_empty() {
+                services.extend(config.discovery.ecs.clusters.iter().map(|name| format!("{}/*", short_name(name))));
+            } else {
+                services.push("*/*".to_owned());
+            }
+        }
+        let resources = services.iter().flat_map(|service| {
+            [format!("arn:*:ecs:*:*:service/{service}"), format!("arn:*:ecs:*:*:service-deployment/{service}/*")]
+        });
+        self.allow("RollBackDeployments", &["ecs:StopServiceDeployment"], resources);
+    }
+
     /// Narrows the last statement.
     fn only_if(&mut self, operator: &str, key: &str, value: impl Into<Value>) {
         if let Some(statement) = self.0.last_mut() {
@@ -186,7 +210,14 @@ impl Statements {
         if !uses_cloud_map && !reads_own && clusters.is_empty() {
             return;
         }
-        let actions = ["ListTasks", "DescribeTasks", "ListServices", "DescribeServices", "DescribeContainerInstances"];
+        let actions = [
+            "ListTasks",
+            "DescribeTasks",
+            "ListServices",
+            "DescribeServices",
+            "DescribeServiceDeployments",
+            "DescribeContainerInstances",
+        ];
         self.allow("ReadClusters", &actions.map(|action| format!("ecs:{action}")), ["*"]);
         // Cloud Map's instances can lead to any cluster.
         if !uses_cloud_map && !reads_own {

@@ -3,4 +3,5 @@
 pub mod dns_records;
 mod keyed_mutex;
 pub mod previews;
+pub mod rollouts;
 pub mod wake;

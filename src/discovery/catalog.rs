@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 
-use super::{Description, Inventory, Registry, ServiceId, Status, Task, short_name};
+use super::{Deployment, Description, Inventory, Registry, ServiceId, Status, Task, is_task_id, revisions, short_name};
 use crate::config::{self, tags};
 
 /// A service with the tasks that may get traffic.
@@ -21,7 +21,7 @@ pub struct Service<'a> {
     pub service_id: Option<ServiceId>,
     /// For a tagged service that was found in Cloud Map, its `NAMESPACE/SERVICE` there.
     pub registry: Option<String>,
-    pub deployment: Option<super::Deployment>,
+    pub deployment: Option<Deployment>,
 }
 
 /// An inventory, indexed.
@@ -129,7 +129,8 @@ impl<'a> ServiceCatalog<'a> {
             let only = if registry.ecs_services.len() > 1 { Some(service_id) } else { None };
             let mut service = Service { registry: registry_name.clone(), ..self.registered(registry, only) };
             if let Some((Some(ecs), _)) = self.services.get(service_id) {
-                service.description = Description { tags: tags::merge(&ecs.tags, &registry.description.tags), ..**ecs };
+                let tags = tags::merge(&ecs.tags, &registry.description.tags);
+                service.description = Description { tags, ..(*ecs).clone() };
             }
             match found.entry(ecs_name(service_id)) {
                 Entry::Vacant(place) => _ = place.insert(service),
@@ -156,17 +157,25 @@ impl<'a> ServiceCatalog<'a> {
             .any(|instance| self.tasks.get(&*instance.id).is_some_and(|task| task.service_id == instance.service_id))
     }
 
+    /// A task that ECS lists for some service.
+    pub fn ecs_task(&self, id: &str) -> Option<&'a Task> {
+        self.tasks.get(id).copied()
+    }
+
     /// As ECS alone lists it.
     pub fn ecs_service(&self, service_id: &ServiceId) -> Option<Service<'a>> {
         let (description, tasks) = self.services.get(service_id)?;
         let serving = tasks.iter().filter(|task| task.status != Status::Starting && !self.has_moved(task));
+        let mut serving = serving.map(|task| Cow::Borrowed(*task)).collect();
+        let schedule = description.and_then(|description| description.schedule.as_ref());
+        revisions::withhold_unknown(schedule, &mut serving, |_| false);
         Some(Service {
             description: description.cloned().unwrap_or_default(),
-            tasks: serving.map(|task| Cow::Borrowed(*task)).collect(),
+            tasks: serving,
             starting: tasks.iter().any(|task| task.status == Status::Starting),
             service_id: Some(service_id.clone()),
             registry: None,
-            deployment: None,
+            deployment: revisions::deployment(schedule, tasks),
         })
     }
 
@@ -185,6 +194,9 @@ impl<'a> ServiceCatalog<'a> {
                     task.mappings.clone_from(&ecs.mappings);
                     task.bridged = ecs.bridged;
                     task.revision.clone_from(&ecs.revision);
+                    task.started_by.clone_from(&ecs.started_by);
+                    task.started = ecs.started;
+                    task.drained = ecs.drained;
                 }
                 // Cloud Map may know a task first. Its siblings' ports are its own, unless they are dynamic.
                 None => task
@@ -193,18 +205,21 @@ impl<'a> ServiceCatalog<'a> {
             }
             Cow::Owned(task)
         });
-        let tasks: Vec<Cow<'_, Task>> = tasks.collect();
+        let mut tasks: Vec<Cow<'_, Task>> = tasks.collect();
         let unregistered = |task: &&&Task| tasks.binary_search_by(|listed| listed.id.cmp(&task.id)).is_err();
+        let starting = behind.iter().any(unregistered);
         let service_id =
             if registry.ecs_services.len() == 1 { only.or(registry.ecs_services.first()) } else { only }.cloned();
-        Service {
-            description: registry.description.clone(),
-            starting: behind.iter().any(unregistered),
-            tasks,
-            service_id,
-            registry: None,
-            deployment: None,
+        let mut deployment = None;
+        if let Some((description, of_ecs)) = service_id.as_ref().and_then(|id| self.services.get(id)) {
+            let schedule = description.and_then(|description| description.schedule.as_ref());
+            let is_unlisted = |instance: &Task| {
+                instance.service_id.is_some() && is_task_id(&instance.id) && !self.tasks.contains_key(&*instance.id)
+            };
+            revisions::withhold_unknown(schedule, &mut tasks, is_unlisted);
+            deployment = revisions::deployment(schedule, of_ecs);
         }
+        Service { description: registry.description.clone(), starting, tasks, service_id, registry: None, deployment }
     }
 
     /// Whether ECS has given this task's address to a task of another service.

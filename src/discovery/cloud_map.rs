@@ -211,6 +211,7 @@ impl Watcher {
         }
         let checked = summary.health_check_config.is_some() || summary.health_check_custom_config.is_some();
         registry.description.created = millis(summary.create_date());
+        registry.arn.clone_from(&summary.arn);
         registry.instances = instances.iter().map(|instance| cloud_map_instance::task(instance, checked)).collect();
         registry.instances.sort_by(|a, b| a.id.cmp(&b.id));
         if !registry.instances.is_empty() {

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::SystemTime;
 
+use serde::{Deserialize, Serialize};
+
 /// It divides a service's tasks into those of the new revision and the others.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Deployment {
@@ -18,7 +20,8 @@ pub struct Deployment {
 }
 
 /// What ECS says of the new revision's part of the production traffic.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Traffic {
     /// New tasks replace old ones, and each that runs may serve.
     Rolling,

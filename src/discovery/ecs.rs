@@ -3,19 +3,24 @@
 //! Tasks are listed for the whole cluster, which costs two calls for each 100 tasks however many
 //! services they belong to.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use aws_sdk_ecs::types::{DesiredStatus, TaskField};
 
+use super::blue_green::BlueGreen;
 use super::ecs_services::Services;
 use super::ecs_task::{DetailsCache, service};
 use super::round::{check_described, empty_answer};
 use super::store::put;
-use super::{Cluster, InventoryStore, PollTimer, Round, Source, Task, family, list_tasks, short_name};
+use super::{
+    Cluster, DRAIN_TAG, Description, InventoryStore, PollTimer, Round, ServiceId, Source, Task, drain, family,
+    list_tasks, short_name,
+};
 use crate::aws::Aws;
+use crate::config::tags;
 
 /// ECS's description of a task is many times the size of what is kept of it.
 const HELD_AT_ONCE: usize = 500;
@@ -36,6 +41,9 @@ struct Watcher {
     unknown: HashMap<String, Instant>,
     found: HashMap<String, Instant>,
     details_cache: DetailsCache,
+    blue_green: BlueGreen,
+    /// By task, why its drain tag cannot be read.
+    drain_faults: BTreeMap<String, String>,
 }
 
 pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, name: String) {
@@ -52,6 +60,8 @@ pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, name: String) {
         unknown: Default::default(),
         found: Default::default(),
         details_cache: Default::default(),
+        blue_green: Default::default(),
+        drain_faults: Default::default(),
     };
     let mut timer = PollTimer::new();
     loop {
@@ -64,6 +74,7 @@ pub async fn watch(aws: Arc<Aws>, store: Arc<InventoryStore>, name: String) {
         store.publish(&source, round.answered, round.error(), |inventory| {
             has_view && put(&mut inventory.clusters, &watcher.name, &watcher.cluster)
         });
+        source.report_left_out(&watcher.faults());
         let mut pause = pin!(timer.wait(&store, &source, &round));
         loop {
             let requested = store.lookups.requested.notified();
@@ -87,9 +98,51 @@ impl Watcher {
         let mut round = Round::default();
         self.tasks(&mut round).await;
         if round.answered {
-            self.services.update(&self.aws, &self.name, &mut self.cluster.services, &mut round).await;
+            // After the tasks, so that a deployment is known in the round that finds its first task.
+            let deploying = self.deploying();
+            self.services.update(&self.aws, &self.name, &mut self.cluster.services, &deploying, &mut round).await;
+            self.follow_blue_green().await;
         }
+        self.drain_faults.retain(|id, _| self.cluster.tasks.contains_key(id));
         round
+    }
+
+    /// The routed services that have a deployment under way, or tasks of several deployments.
+    fn deploying(&self) -> BTreeSet<String> {
+        let mut deployments = BTreeMap::<_, BTreeSet<_>>::new();
+        for task in self.cluster.tasks.values() {
+            if let (Some(service_id), Some(id)) = (&task.service_id, &task.started_by) {
+                deployments.entry(&service_id.service).or_default().insert(id);
+            }
+        }
+        let deploying = self.cluster.services.iter().filter(|(name, description)| {
+            let has_change = description.schedule.as_ref().is_some_and(|schedule| schedule.change.is_some());
+            let is_mixed = deployments.get(name).is_some_and(|ids| ids.len() > 1);
+            (has_change || is_mixed) && self.may_be_routed(name, description)
+        });
+        deploying.map(|(name, _)| name.clone()).collect()
+    }
+
+    fn may_be_routed(&self, service: &str, description: &Description) -> bool {
+        tags::wants_route(&description.tags) || self.store.is_named(&ServiceId::new(&self.name, service))
+    }
+
+    async fn follow_blue_green(&mut self) {
+        let deploying = self.deploying();
+        let services = self.cluster.services.iter_mut().filter(|(name, _)| deploying.contains(*name));
+        let changes = services.filter_map(|(_, description)| description.schedule.as_mut()?.change.as_mut());
+        self.blue_green.update(&self.aws, changes.collect(), self.store.interval()).await;
+    }
+
+    /// What is wrong, though the cluster's tasks and services are known.
+    fn faults(&self) -> Vec<String> {
+        let of_tasks = self.drain_faults.iter().map(|(id, fault)| format!("task {id}: {fault}"));
+        let of_services = self.services.tagged_to_drain.iter().map(|name| {
+            format!(
+                "service {name}: {DRAIN_TAG} belongs on a task; remove it, or ECS may propagate it to each new task"
+            )
+        });
+        of_tasks.chain(of_services).chain(self.blue_green.fault()).collect()
     }
 
     async fn tasks(&mut self, round: &mut Round) {
@@ -162,10 +215,9 @@ impl Watcher {
         let mut unknown = Vec::new();
         let watches = self.store.watches(&self.name);
         let membership = |task: &_| watches.iter().find_map(|watch| (watch.membership)(task));
-        let tags = if watches.is_empty() { None } else { Some(vec![TaskField::Tags]) };
         for batch in asked.chunks(100) {
             let answer = self.aws.call("ecs:DescribeTasks", |aws| {
-                let request = aws.ecs.describe_tasks().cluster(&self.name).set_include(tags.clone());
+                let request = aws.ecs.describe_tasks().cluster(&self.name).include(TaskField::Tags);
                 request.set_tasks(Some(batch.to_vec())).send()
             });
             match round.check(answer.await) {
@@ -202,6 +254,11 @@ impl Watcher {
             if let (None, Some(known)) = (task.ip, self.cluster.tasks.get(&task.id).and_then(|known| known.ip)) {
                 task.ip = Some(known);
                 task.no_address = None;
+            }
+            self.drain_faults.remove(&task.id);
+            match drain::is_asked(description.tags()) {
+                Ok(is_asked) => task.drained = is_asked,
+                Err(fault) => _ = self.drain_faults.insert(task.id.clone(), fault),
             }
             self.cluster.tasks.insert(task.id.clone(), Task { membership: membership(description), ..task });
         }

@@ -7,7 +7,7 @@ use aws_sdk_ecs::types::{self as sdk, HealthStatus, NetworkMode, TransportProtoc
 use super::cache::Cache;
 use super::hosts::Hosts;
 use super::round::required;
-use super::{Mapping, Round, ServiceId, Status, Task, short_name};
+use super::{Mapping, Round, ServiceId, Status, Task, millis, short_name};
 use crate::aws::Aws;
 
 /// What cannot change, so is asked for once: task definitions and the addresses of container instances.
@@ -76,6 +76,10 @@ impl DetailsCache {
             revision: task.task_definition_arn().map(|arn| short_name(arn).to_owned()),
             membership: None,
             status,
+            started_by: task.started_by().filter(|id| id.starts_with("ecs-svc/")).map(str::to_owned),
+            started: task.started_at().map(|time| millis(Some(time))),
+            drained: false,
+            unchecked: !definition.checks_health,
         })
     }
 

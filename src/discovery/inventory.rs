@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Traffic;
 use crate::config::TaskHosts;
 use crate::config::tags::Tags;
 
@@ -36,6 +37,37 @@ pub struct Description {
     pub tags: Tags,
     /// In milliseconds since 1970.
     pub created: i64,
+    /// Only an ECS service has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schedule: Option<Schedule>,
+}
+
+/// How ECS runs a service's tasks.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Schedule {
+    pub desired_count: u32,
+    /// A new revision first runs without production traffic: the service deploys blue/green or by task sets.
+    pub staged: bool,
+    /// The ids of the deployments or task sets whose tasks may get requests.
+    pub admitted: BTreeSet<String>,
+    pub change: Option<Change>,
+    /// It has a target group, whose health checks hold a deployment back.
+    pub load_balanced: bool,
+    /// The ARNs of the Cloud Map services in which ECS registers its tasks.
+    pub registries: BTreeSet<String>,
+}
+
+/// The deployment or task set that brings a new revision, or whose revision is being taken back.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Change {
+    /// `ecs-svc/ID`.
+    pub id: String,
+    /// In milliseconds since 1970.
+    pub created: i64,
+    pub traffic: Traffic,
+    /// For a blue/green deployment, the ARN by which its stage is asked for.
+    pub arn: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -56,6 +88,8 @@ pub struct Registry {
     /// Service Connect registers its instances.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub service_connect: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub arn: Option<String>,
 }
 
 /// An ECS service.
@@ -89,6 +123,18 @@ pub struct Task {
     /// Set for a task that a [`TaskWatch`](super::TaskWatch) has picked. Format 1 of the snapshot fixes its key.
     #[serde(rename = "preview", default, skip_serializing_if = "Option::is_none")]
     pub membership: Option<Membership>,
+    /// `ecs-svc/ID`: the deployment or task set that a service's task belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub started_by: Option<String>,
+    /// When it became RUNNING, in milliseconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub started: Option<i64>,
+    /// It has the tag `berthgate.drain=true`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub drained: bool,
+    /// No essential container of it has a health check.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unchecked: bool,
 }
 
 /// Places a task in a named group of tasks that belong to no service.

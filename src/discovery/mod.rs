@@ -5,6 +5,7 @@
 //! would leave a service with no route or no backend, a second answer must agree.
 
 mod address_filter;
+mod blue_green;
 mod cache;
 mod catalog;
 mod cloud_map;
@@ -12,13 +13,16 @@ mod cloud_map_instance;
 mod deployment;
 mod dns;
 mod doubts;
+mod drain;
 mod ecs;
+mod ecs_schedule;
 mod ecs_services;
 mod ecs_task;
 mod events;
 mod hosts;
 mod inventory;
 mod lookups;
+mod revisions;
 mod round;
 pub mod snapshot;
 mod store;
@@ -28,8 +32,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub use address_filter::AddressFilter;
+pub use blue_green::deploys;
 pub use catalog::{Service, ServiceCatalog};
 pub use deployment::{Deployment, Traffic};
+pub use drain::DRAIN_TAG;
+pub use ecs_schedule::read as schedule_of;
 pub use ecs_task::{own_address, service as service_of};
 pub use events::Listener as EventListener;
 pub use inventory::*;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Inventory, TaskLookups, TaskWatch, short_name};
+use super::{Inventory, ServiceId, TaskLookups, TaskWatch, short_name};
 use crate::config::{Config, Server, TaskHosts};
 use crate::telemetry::{Problem, problems};
 
@@ -60,6 +60,8 @@ struct State {
     interval: Duration,
     /// For each namespace that only the file's upstreams use, the services that they name.
     only: BTreeMap<String, BTreeSet<String>>,
+    /// The ECS services that the file's upstreams name.
+    named: BTreeSet<ServiceId>,
     task_hosts: Vec<TaskHosts>,
     watches: Vec<TaskWatch>,
     /// The age of the restored snapshot at start.
@@ -163,6 +165,13 @@ impl InventoryStore {
         self.state.lock().only.get(namespace).cloned()
     }
 
+    /// Whether the file names an ECS service, or a Cloud Map service leads to it.
+    pub(super) fn is_named(&self, service_id: &ServiceId) -> bool {
+        let state = self.state.lock();
+        let mut registries = state.inventory.namespaces.values().flat_map(|namespace| namespace.services.values());
+        state.named.contains(service_id) || registries.any(|registry| registry.ecs_services.contains(service_id))
+    }
+
     /// The families whose tasks matter even outside a service.
     pub(super) fn families(&self, cluster: &str) -> BTreeSet<String> {
         let state = self.state.lock();
@@ -194,6 +203,8 @@ impl InventoryStore {
                 only.entry(named.namespace.clone()).or_default().insert(named.service.clone());
             }
         }
+        let named = config.upstreams.values().flat_map(|spec| &spec.ecs);
+        state.named = named.map(|named| ServiceId::new(&named.cluster, &named.service)).collect();
         let unchanged = state.only == only
             && state.interval == config.discovery.interval.0
             && state.task_hosts == config.task_hosts

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use crate::config::{TaskHosts, Upstream};
-use crate::discovery::{AddressFilter, Inventory, Service, ServiceCatalog, ServiceId, Status, Task};
+use crate::discovery::{AddressFilter, DRAIN_TAG, Inventory, Service, ServiceCatalog, ServiceId, Status, Task};
 use crate::upstream::{Endpoint, EndpointSet};
 
 /// Whatever keeps a backend out goes into `faults`.
@@ -40,16 +40,12 @@ pub fn from_service(
     filter: &AddressFilter,
     faults: &mut Vec<String>,
 ) -> EndpointSet {
-    let endpoints = service.tasks.iter().filter_map(|task| {
-        let address = task.address(spec.port.map(u16::from), container).and_then(|address| filter.check(address));
-        Some(listed(task, address.map_err(|fault| faults.push(fault)).ok()?))
-    });
-    let endpoints: Vec<_> = endpoints.collect();
-    if !endpoints.is_empty() && endpoints.iter().all(|endpoint| !endpoint.healthy) {
-        faults.push("no task is listed healthy, so the unhealthy ones that answer get the traffic".to_owned());
+    if !service.tasks.is_empty() && service.tasks.iter().all(|task| task.drained) {
+        faults.push(format!("every task has the tag {DRAIN_TAG}=true, so none serves; remove it from one"));
     }
+    let serving = service.tasks.iter().map(Cow::as_ref).filter(|task| !task.drained);
     EndpointSet {
-        endpoints,
+        endpoints: of_tasks(serving, spec, container, filter, faults),
         starting: service.starting,
         service_id: service.service_id.clone(),
         deployment: service.deployment.clone(),
@@ -57,6 +53,25 @@ pub fn from_service(
     }
 }
 
+fn of_tasks<'a>(
+    tasks: impl Iterator<Item = &'a Task>,
+    spec: &Upstream,
+    container: Option<&str>,
+    filter: &AddressFilter,
+    faults: &mut Vec<String>,
+) -> Vec<Endpoint> {
+    let endpoints = tasks.filter_map(|task| {
+        let address = task.address(spec.port.map(u16::from), container).and_then(|address| filter.check(address));
+        Some(listed(task, address.map_err(|fault| faults.push(fault)).ok()?))
+    });
+    let endpoints: Vec<_> = endpoints.collect();
+    if !endpoints.is_empty() && endpoints.iter().all(|endpoint| !endpoint.healthy) {
+        faults.push("no task is listed healthy, so the unhealthy ones that answer get the traffic".to_owned());
+    }
+    endpoints
+}
+
+/// A drained task and a blue/green deployment's test tasks keep their own host names.
 pub fn from_task_hosts(
     hosts: &TaskHosts,
     spec: &Upstream,
@@ -64,11 +79,14 @@ pub fn from_task_hosts(
     filter: &AddressFilter,
     faults: &mut Vec<String>,
 ) -> EndpointSet {
-    let (starting, tasks): (Vec<_>, _) =
-        inventory.hosted(hosts).map(Cow::Borrowed).partition(|task| task.status == Status::Starting);
+    let (starting, tasks): (Vec<_>, _) = inventory.hosted(hosts).partition(|task| task.status == Status::Starting);
     let service_id = hosts.service.as_ref().map(|service| ServiceId::new(&hosts.cluster, service));
-    let running = from_service(&Service { tasks, service_id, ..Service::default() }, spec, None, filter, faults);
-    EndpointSet { starting_tasks: Some(starting.into_iter().map(|task| task.id.clone()).collect()), ..running }
+    EndpointSet {
+        endpoints: of_tasks(tasks.into_iter(), spec, None, filter, faults),
+        starting_tasks: Some(starting.into_iter().map(|task| task.id.clone()).collect()),
+        service_id,
+        ..EndpointSet::default()
+    }
 }
 
 fn from_servers(

@@ -2,6 +2,7 @@
 
 mod access;
 mod access_file;
+pub mod advice;
 pub mod metrics;
 mod per_worker;
 pub mod problems;

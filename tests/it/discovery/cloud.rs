@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::ops::Deref;
 use std::time::{Duration, Instant};
 
-use berthgate::demo::aws::{Aws, Definition, Network, REGION, Task};
+use berthgate::demo::aws::{Aws, Definition, Network, REGION, Strategy, Task};
 use parking_lot::Mutex;
 
 use crate::support::{Backend, Driver, Proxy, Setup, eventually, own_ip, pause};
@@ -83,6 +83,12 @@ impl Cloud {
         let mut task = Task::new(service, definition, address.ip());
         change(&mut task);
         self.run_task(CLUSTER, task)
+    }
+
+    /// Begins a blue/green deployment that has no task yet.
+    pub fn begin_blue_green(&self, service: &str) {
+        self.set_strategy(CLUSTER, service, Strategy::BlueGreen);
+        self.start_deployment(CLUSTER, service, &self.define(Definition::new(service, Network::Awsvpc, PORT)), 1);
     }
 
     /// Registers a task in the Cloud Map service `name`, as ECS would.

@@ -12,9 +12,13 @@ use super::records::{Zone, public_task};
 use crate::previews::rig::{self, HOUR, Rig};
 use crate::support::{Proxy, Setup, command, finish, own_ip};
 
-async fn allowed(yaml: &str) -> BTreeSet<String> {
+pub async fn policy(yaml: &str) -> Value {
     let printed = finish(&mut command(&["iam-policy", "--config-yaml", yaml]), b"").await;
-    let policy: Value = serde_json::from_str(&printed.stdout).expect(&printed.stderr);
+    serde_json::from_str(&printed.stdout).expect(&printed.stderr)
+}
+
+async fn allowed(yaml: &str) -> BTreeSet<String> {
+    let policy = policy(yaml).await;
     let actions = policy["Statement"].as_array().unwrap().iter().flat_map(|it| it["Action"].as_array().unwrap());
     // AWS looks at these when it answers a GetObject or a RunTask.
     let implied = ["s3:ListBucket", "ecs:TagResource", "iam:PassRole"];
@@ -28,19 +32,25 @@ async fn called(proxy: &Proxy) -> BTreeSet<String> {
     calls.map(|call| call.replace("DeleteMessageBatch", "DeleteMessage")).collect()
 }
 
-async fn assert_policy_is_exact(proxy: &Proxy, yaml: &str) {
+pub async fn assert_policy_is_exact(proxy: &Proxy, yaml: &str) {
     let allowed = allowed(yaml).await;
     patiently(&format!("all of {allowed:?} are called"), async || called(proxy).await.is_superset(&allowed)).await;
     assert_eq!(called(proxy).await, allowed, "{yaml}");
 }
 
-/// A bridge-mode task that Cloud Map lists, which takes the most calls to find.
 fn populate(cloud: &Cloud) {
-    cloud.service("web");
-    cloud.put_registry(NAMESPACE, "web", &[]);
-    let task = Task::new("web", &cloud.define(Definition::new("web", Network::Bridge, 80)), own_ip().into());
+    populate_bridged(cloud, "web");
+    cloud.service("next");
+    cloud.begin_blue_green("next");
+}
+
+/// A bridge-mode task that Cloud Map lists, which takes the most calls to find.
+pub fn populate_bridged(cloud: &Cloud, name: &str) {
+    cloud.service(name);
+    cloud.put_registry(NAMESPACE, name, &[]);
+    let task = Task::new(name, &cloud.define(Definition::new(name, Network::Bridge, 80)), own_ip().into());
     let id = cloud.run_task(CLUSTER, Task { host_ports: [(80, 32768)].into(), ..task });
-    cloud.register(NAMESPACE, "web", cloud.instance_of(&id, Some(32768)));
+    cloud.register(NAMESPACE, name, cloud.instance_of(&id, Some(32768)));
 }
 
 #[tokio::test]

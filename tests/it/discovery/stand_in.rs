@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::support::{Wire, own_ip, request};
 
-async fn call(aws: &Aws, call: &str, signed_for: &str, input: Value) -> Value {
+pub async fn call(aws: &Aws, call: &str, signed_for: &str, input: Value) -> Value {
     let target = call.replace("ecs:", "AmazonEC2ContainerServiceV20141113.").replace("logs:", "Logs_20140328.");
     let target = format!("X-Amz-Target: {}", target.replace("servicediscovery:", "Route53AutoNaming_v20170314."));
     let scope = format!("test/20260101/eu-west-1/{signed_for}/aws4_request");
