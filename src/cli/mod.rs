@@ -63,13 +63,14 @@ async fn execute(command: Command) -> Result<ExitCode> {
             let source = config_source::ConfigSource::fixed(demo.config(), overrides);
             let instance = run::Instance::start(Aws::stand_in(demo.endpoint()), source).await?;
             let shared = instance.shared;
-            let guide = demo.guide(instance.addresses[0], instance.addresses[1], instance.admin);
+            let proxy = instance.addresses[0];
+            let guide = demo.guide(proxy, instance.addresses[1], instance.admin);
             tokio::spawn(async move {
                 while !shared.is_ready() {
                     tokio::time::sleep(std::time::Duration::from_millis(20)).await;
                 }
                 print(guide);
-                demo.roll().await;
+                demo.roll(proxy).await;
             });
             instance.serve().await;
         }

@@ -1,6 +1,7 @@
 //! `berthgate demo`: a small ECS account on loopback, for the real proxy to route to.
 
 pub mod aws;
+mod bad_revision;
 mod certificate;
 mod names;
 mod on_demand;
@@ -17,12 +18,24 @@ use aws::Aws;
 use certificate::Throwaway;
 use names::{CLUSTER, NAMESPACE};
 use on_demand::OnDemand;
-use sample::Sample;
+use sample::{Quality, Sample};
 use service::{Service, ServicePlan};
 
 const PASSTHROUGH_HOST: &str = "legacy.example.com";
 /// The rest between two deployments, each of which takes about as long again.
 const PAUSE: Duration = Duration::from_secs(10);
+const CHECKOUT_HOST: &str = "checkout.example.com";
+/// Until the first bad revision, and between two.
+const BEFORE_BAD_REVISION: Duration = Duration::from_secs(20);
+const BETWEEN_BAD_REVISIONS: Duration = Duration::from_secs(90);
+
+/// The service whose new revisions are bad.
+static CHECKOUT: ServicePlan = ServicePlan {
+    name: "checkout",
+    tags: &[("host-header", CHECKOUT_HOST), ("berthgate.rollout.rollback", "true")],
+    tasks: 2,
+    in_cloud_map: false,
+};
 
 static PLANS: [ServicePlan; 3] = [
     ServicePlan { name: "web", tags: &[("host-header", "www.example.com")], tasks: 3, in_cloud_map: true },
@@ -39,6 +52,7 @@ static PLANS: [ServicePlan; 3] = [
 pub struct Demo {
     aws: Aws,
     services: Vec<Service>,
+    checkout: Service,
     alb: Sample,
     certificate: Throwaway,
     on_demand: OnDemand,
@@ -57,9 +71,10 @@ impl Demo {
         for plan in &PLANS {
             services.push(Service::create(&aws, plan).await?);
         }
-        let alb = Sample::serve(Sample::listen().await?, "the ALB".to_owned())?;
+        let checkout = Service::create(&aws, &CHECKOUT).await?;
+        let alb = Sample::serve(Sample::listen().await?, "the ALB".to_owned(), Quality::Good)?;
         let certificate = Throwaway::new(&["*.example.com", "*.tasks.example.com"])?;
-        Ok(Self { on_demand: OnDemand::create(&aws)?, aws, services, alb, certificate })
+        Ok(Self { on_demand: OnDemand::create(&aws)?, aws, services, checkout, alb, certificate })
     }
 
     /// Where the proxy must send its AWS calls.
@@ -103,8 +118,8 @@ auth:
         let is_plain = program.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
         let program = if is_plain { program } else { format!("'{}'", program.replace('\'', "'\\''")) };
         let curl = |host: &str| format!("curl -H 'Host: {host}' http://{proxy}/");
-        let [web, api, shop, alb] =
-            ["www.example.com", "api.example.com", "shop.example.com", PASSTHROUGH_HOST].map(curl);
+        let [web, api, shop, checkout, alb] =
+            ["www.example.com", "api.example.com", "shop.example.com", CHECKOUT_HOST, PASSTHROUGH_HOST].map(curl);
         format!(
             "\
 berthgate is serving on http://{proxy}, against a stand-in AWS on this machine.
@@ -137,20 +152,41 @@ See what berthgate found, and why. The dashboard is at http://{admin}/
 The services are redeployed in turn, one about every 20 seconds. Watch a revision change with no failed request:
   while sleep 0.3; do {web}; done
 
+After 20 seconds, and then about every two minutes, checkout gets a revision that fails half of its requests. The demo
+sends it requests meanwhile. berthgate holds the revision back, reports a problem and has ECS roll it back:
+  while sleep 0.3; do {checkout}; done
+
 Ctrl-C stops the demo.
 "
         )
     }
 
-    /// Deploys the services in turn, for ever, and prints each step.
-    pub async fn roll(mut self) {
-        loop {
-            for service in &mut self.services {
-                tokio::time::sleep(PAUSE).await;
-                if let Err(error) = service.deploy(&self.aws).await {
-                    service.say(&format!("the deployment stopped, since a task could not start: {error}"));
-                }
+    /// Deploys the services for ever, and prints each step. `proxy` is where berthgate listens.
+    pub async fn roll(mut self, proxy: SocketAddr) {
+        tokio::join!(
+            deploy_in_turn(&mut self.services, &self.aws),
+            ship_bad_revisions(&self.checkout, &self.aws, proxy)
+        );
+    }
+}
+
+async fn deploy_in_turn(services: &mut [Service], aws: &Aws) {
+    loop {
+        for service in &mut *services {
+            tokio::time::sleep(PAUSE).await;
+            if let Err(error) = service.deploy(aws).await {
+                service.say(&format!("the deployment stopped, since a task could not start: {error}"));
             }
         }
+    }
+}
+
+async fn ship_bad_revisions(service: &Service, aws: &Aws, proxy: SocketAddr) {
+    tokio::time::sleep(BEFORE_BAD_REVISION).await;
+    loop {
+        if let Err(error) = bad_revision::ship(service, aws, proxy, CHECKOUT_HOST).await {
+            service.say(&format!("the deployment stopped, since a task could not start: {error}"));
+        }
+        tokio::time::sleep(BETWEEN_BAD_REVISIONS).await;
     }
 }

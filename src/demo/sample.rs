@@ -4,6 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use axum::Router;
 use axum::extract::Request;
+use axum::response::IntoResponse;
+use http::StatusCode;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
@@ -13,19 +15,28 @@ pub(super) struct Sample {
     _stop: oneshot::Sender<()>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Quality {
+    Good,
+    FailsHalf,
+}
+
 impl Sample {
     /// Only 127.0.0.1 is used, since macOS has no other loopback address.
     pub async fn listen() -> std::io::Result<TcpListener> {
         TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await
     }
 
-    pub fn serve(listener: TcpListener, name: String) -> std::io::Result<Self> {
-        Self::answer(listener, move |request| describe(&name, request))
+    pub fn serve(listener: TcpListener, name: String, quality: Quality) -> std::io::Result<Self> {
+        Self::answer(listener, move |request| {
+            let fails = quality == Quality::FailsHalf && fastrand::bool();
+            (if fails { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK }, describe(&name, request))
+        })
     }
 
-    pub fn answer(
+    pub fn answer<R: IntoResponse + Send + 'static>(
         listener: TcpListener,
-        reply: impl Fn(&Request) -> String + Clone + Send + Sync + 'static,
+        reply: impl Fn(&Request) -> R + Clone + Send + Sync + 'static,
     ) -> std::io::Result<Self> {
         let address = listener.local_addr()?;
         let (stop, stopped) = oneshot::channel();

@@ -95,7 +95,7 @@ def test_routes_show_their_source_and_backends(page, demo):
     assert page.text("#problems") == ""
 
     page.press("/", "SHOP eu-west-1a")
-    page.wait_for("#route-count", "^1 of 9$")
+    page.wait_for("#route-count", "^1 of 10$")
     page.press(Keys.TAB, Keys.TAB, Keys.TAB, Keys.ENTER)
     assert page.find(".toggle").get_attribute("aria-expanded") == "true"
     page.wait_for(".detail", "from the tags of ecs:demo/shop")
@@ -104,7 +104,9 @@ def test_routes_show_their_source_and_backends(page, demo):
 
 def test_a_deployment_is_shown_while_it_rolls_and_when_it_ends(page, demo):
     page.open(demo)
-    roll = page.wait_for("#rolls", r"(ecs:demo/\w+) \w+:(\d+) → (\w+:(\d+)) \d of \d backends on \3")
+    # The revisions of checkout are rolled back instead.
+    rolling = r"(ecs:demo/(?:web|api|shop)) \w+:(\d+) → (\w+:(\d+)) \d of \d backends on \3"
+    roll = page.wait_for("#rolls", rolling)
     assert int(roll[4]) == int(roll[2]) + 1
     page.wait_for("#rolled", f"{roll[1]} is on {roll[3]}")
 

@@ -69,3 +69,15 @@ async fn the_demo_launches_a_preview_and_wakes_a_service() {
     eventually("the page gives the reason", async || page().await.contains("CannotPullContainerError")).await;
     assert!(proxy.get_host("login.localhost", "/").await.text().contains("of storefront:1"));
 }
+
+#[tokio::test]
+async fn the_demo_ships_a_bad_revision_which_berthgate_catches_and_rolls_back() {
+    let proxy = Setup::without_file("demo").start().await;
+    patiently("it is reported", async || proxy.has_problem(&["ecs:demo/checkout", "checkout:2 is held back"]).await)
+        .await;
+    patiently("it is rolled back", async || proxy.output().contains("checkout:2 is rolled back")).await;
+
+    assert!(proxy.output().contains("berthgate caught checkout:2"), "{}", proxy.output());
+    assert!(proxy.get_host("checkout.example.com", "/").await.text().contains("of checkout:1"));
+    eventually("the problem is gone", async || proxy.problems().await.is_empty()).await;
+}
