@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::filters::SharedState;
 use crate::router;
-use crate::telemetry::{Problem, problems};
+use crate::telemetry::{Problem, advice, problems};
 use crate::upstream::{Pool, Reason, State};
 
 #[derive(Serialize, Deserialize)]
@@ -20,6 +20,9 @@ pub struct Overview {
     pub upstreams: Vec<Upstream>,
     pub certificates: Vec<Certificate>,
     pub problems: Vec<Problem>,
+    /// What works, but could be set up better.
+    #[serde(default)]
+    pub advice: Vec<Problem>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,6 +96,7 @@ impl Overview {
             upstreams: table.pools.values().map(|pool| Upstream::new(pool)).collect(),
             certificates: Certificate::all(shared),
             problems: problems::all(),
+            advice: advice::all(),
         }
     }
 }
@@ -179,6 +183,10 @@ impl fmt::Display for Overview {
         for Certificate { name, expires_in_seconds, source } in &self.certificates {
             writeln!(f, "  {name}  {} days left  [{source}]", expires_in_seconds.div_euclid(86_400))?;
         }
+        if !self.advice.is_empty() {
+            writeln!(f, "\nAdvice ({})", self.advice.len())?;
+        }
+        self.advice.iter().try_for_each(|advice| writeln!(f, "  {}: {}", advice.subject, advice.message))?;
         writeln!(f, "\nProblems ({})", self.problems.len())?;
         self.problems.iter().try_for_each(|problem| writeln!(f, "  {}: {}", problem.subject, problem.message))
     }

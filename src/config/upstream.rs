@@ -199,7 +199,7 @@ pub struct Sticky {
 #[serde(default, deny_unknown_fields)]
 pub struct Rollout {
     /// The new revision's shares in percent, one after another. After the last, all tasks are equal.
-    pub steps: Vec<u8>,
+    pub steps: Vec<u32>,
     /// How long each step lasts. Default: 1m.
     pub step_time: Span,
     /// Have ECS roll the deployment back once the new revision has proved worse than the old one.

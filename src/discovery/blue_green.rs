@@ -16,8 +16,6 @@ use crate::aws::{self, Aws};
 const ACTION: &str = "ecs:DescribeServiceDeployments";
 const BATCH: usize = 20;
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// In place of a share of 0 that may be out of date. Green gets nothing while blue serves, and takes over if it stops.
-const STANDBY: Traffic = Traffic::Share(1e-12);
 
 #[derive(Default)]
 pub struct BlueGreen {
@@ -40,7 +38,7 @@ impl BlueGreen {
         }
         if self.failure.is_some() {
             for change in changes.into_iter().filter(|change| change.traffic == Traffic::Share(0.0)) {
-                change.traffic = STANDBY;
+                change.traffic = Traffic::Standby;
             }
         }
     }

@@ -27,6 +27,8 @@ pub enum Traffic {
     Rolling,
     /// Both revisions run in full, and the new one should have this share, from 0 to 1.
     Share(f64),
+    /// Its share was 0 when ECS last said. It gets nothing while old tasks serve, and takes over if they stop.
+    Standby,
     /// The new revision is being taken back, and should have none.
     RollingBack,
 }

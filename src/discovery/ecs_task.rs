@@ -19,7 +19,8 @@ pub struct DetailsCache {
 
 struct Definition {
     mode: NetworkMode,
-    checks_health: bool,
+    /// The names of the essential containers that have a health check.
+    checked: Vec<String>,
     mappings: Vec<Mapping>,
 }
 
@@ -53,13 +54,7 @@ impl DetailsCache {
             (_, None) => Some(Err("ECS does not say on which host it runs".to_owned())),
         };
         let bridged = !matches!(definition.mode, NetworkMode::Awsvpc | NetworkMode::Host);
-        let status = match task.health_status() {
-            _ if !running => Status::Starting,
-            Some(HealthStatus::Unhealthy) => Status::Unhealthy,
-            Some(HealthStatus::Healthy) => Status::Healthy,
-            _ if definition.checks_health => Status::Starting,
-            _ => Status::Healthy,
-        };
+        let status = if running { health(task, &definition.checked) } else { Status::Starting };
         Some(Task {
             id: short_name(task.task_arn()?).to_owned(),
             service_id: service(task)
@@ -79,12 +74,26 @@ impl DetailsCache {
             started_by: task.started_by().filter(|id| id.starts_with("ecs-svc/")).map(str::to_owned),
             started: task.started_at().map(|time| millis(Some(time))),
             drained: false,
-            unchecked: !definition.checks_health,
+            unchecked: definition.checked.is_empty(),
         })
     }
 
     fn definition(&self, task: &sdk::Task) -> Option<&Definition> {
         self.definitions.get(task.task_definition_arn()?)
+    }
+}
+
+/// AWS's reference can be read as leaving a task `UNKNOWN` if only some of its essential containers have a check, as
+/// with the sidecar. So those containers are asked too.
+fn health(task: &sdk::Task, checked: &[String]) -> Status {
+    let has_passed = |name: &String| {
+        task.containers().iter().any(|it| it.name() == Some(name) && it.health_status() == Some(&HealthStatus::Healthy))
+    };
+    match task.health_status() {
+        Some(HealthStatus::Unhealthy) => Status::Unhealthy,
+        Some(HealthStatus::Healthy) => Status::Healthy,
+        _ if checked.iter().all(has_passed) => Status::Healthy,
+        _ => Status::Starting,
     }
 }
 
@@ -95,9 +104,10 @@ fn definition(definition: &sdk::TaskDefinition) -> Definition {
         let tcp = container.port_mappings().iter().filter(|it| it.protocol() != Some(&TransportProtocol::Udp));
         tcp.filter_map(|it| mapping(container.name(), it.container_port(), it.container_port()))
     });
+    let checked = containers.iter().filter(|it| it.health_check().is_some() && it.essential() != Some(false));
     Definition {
         mode: definition.network_mode().cloned().unwrap_or(NetworkMode::Bridge),
-        checks_health: containers.iter().any(|it| it.health_check().is_some() && it.essential() != Some(false)),
+        checked: checked.map(|it| it.name().unwrap_or_default().to_owned()).collect(),
         mappings: mappings.collect(),
     }
 }
@@ -140,4 +150,16 @@ pub fn own_address(task: &sdk::Task) -> Option<IpAddr> {
         .chain(details.map(sdk::KeyValuePair::value))
         .filter_map(|address| address?.parse().ok())
         .min_by_key(IpAddr::is_ipv6)
+}
+
+#[test]
+fn a_task_of_unknown_health_serves_once_each_checked_container_has_passed() {
+    let container = |name: &str, status| sdk::Container::builder().name(name).health_status(status).build();
+    let task = sdk::Task::builder()
+        .health_status(HealthStatus::UnknownValue)
+        .containers(container("app", HealthStatus::UnknownValue))
+        .containers(container("sidecar", HealthStatus::Healthy))
+        .build();
+    assert_eq!(health(&task, &["sidecar".to_owned()]), Status::Healthy);
+    assert_eq!(health(&task, &["sidecar".to_owned(), "app".to_owned()]), Status::Starting);
 }

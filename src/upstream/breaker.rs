@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::ejection::{Baseline, Ejection, Reason, TrialResult};
+use super::ejection::{Baseline, Ejection, Reason, SHORTEST_HANG, Symptom, TrialResult};
 use super::sample::Sample;
 
 /// Failures in a row that eject a backend which does accept connections.
@@ -24,6 +24,8 @@ const MEMORY: Duration = Duration::from_secs(300);
 const FAILING_SCORE: f64 = 3.5;
 const PASSING_SCORE: f64 = -3.5;
 const REVISION_PASSING_SCORE: f64 = -10.0;
+/// Slowness fails a probation only after this many trials, since a backend may need requests to warm up.
+const FEWEST_SLOW_TRIALS: u32 = 8;
 
 #[derive(Debug, Default)]
 pub struct Breaker {
@@ -35,8 +37,10 @@ pub struct Breaker {
 #[derive(Debug, Default)]
 struct Record {
     state: State,
-    /// Ejections and failed probations in a row.
+    /// Ejections and failed probations in a row, which set the length of the next.
     rounds: u32,
+    /// Since it was last in service.
+    failed_probations: u32,
     /// When it last came back as an outlier, and after how many rounds.
     last_return: Option<(Instant, u32)>,
     baseline: Option<Baseline>,
@@ -55,6 +59,7 @@ enum State {
     OnProbation {
         ejection: Ejection,
         score: f64,
+        trials: u32,
         trial: Option<Arc<Sample>>,
     },
 }
@@ -85,12 +90,20 @@ impl Breaker {
         })
     }
 
-    /// Why it is out of service, and for how many rounds it has been.
+    /// Why it is out of service, and how many probations it has failed.
     pub fn ejection(&self, now: Instant) -> Option<(Ejection, u32)> {
         if !self.is_marked.load(Relaxed) {
             return None;
         }
-        self.update(now, |record| Some((record.ejection()?.clone(), record.rounds)))
+        self.update(now, |record| Some((record.ejection()?.clone(), record.failed_probations)))
+    }
+
+    /// Set while it is out of service as an outlier.
+    pub fn symptom(&self, now: Instant) -> Option<Symptom> {
+        if !self.is_marked.load(Relaxed) {
+            return None;
+        }
+        self.update(now, |record| Some(record.ejection()?.deviation?.symptom))
     }
 
     /// Makes this attempt the trial, if one is due.
@@ -177,17 +190,20 @@ impl Record {
             State::InService { .. } => {}
             State::Ejected { ejection, until } => {
                 if now >= *until {
-                    self.state = State::OnProbation { ejection: ejection.clone(), score: 0.0, trial: None };
+                    self.state = State::OnProbation { ejection: ejection.clone(), score: 0.0, trials: 0, trial: None };
                 }
             }
-            State::OnProbation { ejection, score, trial } => {
+            State::OnProbation { ejection, score, trials, trial } => {
                 let Some(sample) = trial else { return };
                 let deviation = ejection.deviation.map(|it| self.baseline.map_or(it, |baseline| it.against(baseline)));
-                let Some(result) = TrialResult::of(sample, deviation, now) else { return };
+                let hang = self.baseline.map_or(SHORTEST_HANG, |baseline| baseline.hang);
+                let Some(result) = TrialResult::of(sample, deviation.map(|it| it.symptom), hang, now) else { return };
                 *trial = None;
-                *score += deviation.map_or(0.0, |deviation| deviation.weight(result));
+                *trials = trials.saturating_add(1);
+                *score = FAILING_SCORE.min(*score + deviation.map_or(0.0, |deviation| deviation.weight(result)));
+                let may_fail = result == TrialResult::Failed || *trials >= FEWEST_SLOW_TRIALS;
                 let passing = if ejection.reason == Reason::Revision { REVISION_PASSING_SCORE } else { PASSING_SCORE };
-                if *score >= FAILING_SCORE {
+                if *score >= FAILING_SCORE && may_fail {
                     self.fail_probation(now);
                 } else if *score <= passing {
                     self.restore("has passed its trials, and is back in service", now);
@@ -203,11 +219,13 @@ impl Record {
             _ => 0,
         };
         self.baseline = None;
+        self.failed_probations = 0;
         self.begin_round(ejection, now);
     }
 
     fn fail_probation(&mut self, now: Instant) {
         if let Some(ejection) = self.ejection().cloned() {
+            self.failed_probations = self.failed_probations.saturating_add(1);
             self.begin_round(ejection, now);
         }
     }

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::sample::{Progress, Sample};
 
-/// A client that waits this long for a trial and leaves has met a hang.
-const HANG: Duration = Duration::from_secs(1);
+/// A client that leaves sooner has not met a hang.
+pub const SHORTEST_HANG: Duration = Duration::from_secs(1);
 /// A response that has streamed for this long has passed, since it may go on for hours.
 const STREAMED: Duration = Duration::from_secs(1);
-/// A trial with no answer by then gives up its permit.
+/// A trial with no answer by then gives up its permit, unless its peers take that long too.
 const LONGEST_TRIAL: Duration = Duration::from_secs(30);
 /// Peers are taken to fail at least this often, so that one failed trial is not infinite evidence.
 const LOWEST_RATE: f64 = 0.01;
@@ -71,38 +71,39 @@ pub enum Symptom {
 pub struct Baseline {
     pub error_rate: f64,
     pub slow_after: Duration,
+    pub hang: Duration,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum TrialResult {
     Passed,
+    /// It was served, but as slowly as what the ejection was for.
+    Slow,
     Failed,
     Void,
 }
 
 impl TrialResult {
-    /// `None` while the trial is under way.
-    pub fn of(trial: &Sample, deviation: Option<Deviation>, now: Instant) -> Option<Self> {
+    /// `None` while the trial is under way. A client that leaves after `hang` has met a hang.
+    pub fn of(trial: &Sample, symptom: Option<Symptom>, hang: Duration, now: Instant) -> Option<Self> {
         let age = now.saturating_duration_since(trial.began);
         let progress = trial.progress();
-        let Some(deviation) = deviation else {
+        let Some(symptom) = symptom else {
             // The response or the failure itself moves the breaker.
-            return (progress.is_final() || age >= LONGEST_TRIAL).then_some(TrialResult::Void);
+            return (progress.is_final() || age >= LONGEST_TRIAL).then_some(Self::Void);
         };
-        if let Symptom::SlowerThan(limit) = deviation.symptom
-            && progress.is_slow(age, limit) == Some(true)
-        {
-            return Some(TrialResult::Failed);
-        }
         match progress {
-            Progress::Waiting if age < LONGEST_TRIAL => None,
-            Progress::Streaming { latency } if age < latency + STREAMED => None,
-            _ => Some(match progress.is_error(HANG) {
-                Some(true) => TrialResult::Failed,
-                Some(false) => TrialResult::Passed,
-                None => TrialResult::Void,
-            }),
+            Progress::Waiting => return (age >= LONGEST_TRIAL.max(hang)).then_some(Self::Void),
+            Progress::Streaming { latency } if age < latency + STREAMED => return None,
+            _ => {}
         }
+        let is_slow = matches!(symptom, Symptom::SlowerThan(limit) if progress.is_slow(age, limit) == Some(true));
+        Some(match progress.is_error(hang) {
+            Some(true) => Self::Failed,
+            _ if is_slow => Self::Slow,
+            Some(false) => Self::Passed,
+            None => Self::Void,
+        })
     }
 }
 
@@ -116,8 +117,10 @@ impl Deviation {
         // One that failed every request may now fail only half, and should not get back on that.
         let ill = self.own_rate.min((1.0 + well) / 2.0);
         match result {
+            // Its peers have become as bad as it was. A failure then says nothing, and a pass is welcome.
+            TrialResult::Passed if ill <= well => 0.5_f64.ln(),
             _ if ill <= well => 0.0,
-            TrialResult::Failed => (ill / well).ln(),
+            TrialResult::Failed | TrialResult::Slow => (ill / well).ln(),
             TrialResult::Passed => ((1.0 - ill) / (1.0 - well)).ln(),
             TrialResult::Void => 0.0,
         }

@@ -20,12 +20,8 @@ impl Pool {
     /// An attempt begins. It becomes a trial if one is due, or else perhaps a sample for outlier detection.
     pub fn begin(&self, lease: &mut Lease, keys: impl FnOnce() -> RequestKeys, now: Instant) {
         let backend = &lease.backend;
-        let hold = match &self.revision {
-            Some(revision) if self.is_new_task(lease.at) && revision.has_old_tasks => Some(&revision.hold.breaker),
-            _ => None,
-        };
         let mut is_in_service = true;
-        for breaker in [Some(&backend.breaker), hold].into_iter().flatten() {
+        for breaker in self.breakers(lease.at) {
             let admission = breaker.admission(now);
             is_in_service &= admission == Admission::Open;
             if admission == Admission::Trial {

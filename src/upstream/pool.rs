@@ -164,7 +164,7 @@ impl Pool {
         let now = Instant::now();
         let hold = self.revision.iter().map(|revision| &revision.hold.breaker);
         for breaker in self.backends.iter().map(|backend| &backend.breaker).chain(hold) {
-            if breaker.ejection(now).is_some_and(|(ejection, _)| ejection.deviation.is_some()) {
+            if breaker.symptom(now).is_some() {
                 breaker.restore("is back in service, since `outliers` is off", now);
             }
         }

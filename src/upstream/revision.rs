@@ -1,7 +1,7 @@
 //! The new revision of a deployment, as a part of a pool.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::backend::Endpoint;
@@ -35,6 +35,9 @@ pub struct NewRevision {
     /// `family:revision`
     pub name: Option<String>,
     pub hold: Arc<Hold>,
+    /// By [`Side`], how many tasks were healthy at the last count, and in ticks when the next is due.
+    pub healthy: [AtomicUsize; 2],
+    pub next_count: AtomicU64,
     /// How long its first task had run at a certain moment.
     age: (Duration, Instant),
 }
@@ -59,6 +62,8 @@ impl NewRevision {
             has_new_tasks: sides.contains(&Side::New),
             name: endpoints.iter().find(|it| is_new(it)).and_then(|it| it.revision.clone()),
             hold: same.map(|same| same.hold.clone()).unwrap_or_default(),
+            healthy: Default::default(),
+            next_count: 0.into(),
             age: (SystemTime::now().duration_since(deployment.began).unwrap_or_default(), Instant::now()),
             sides,
         }

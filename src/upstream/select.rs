@@ -113,11 +113,14 @@ impl Pool {
         };
         let mut best: Option<(u32, usize)> = None;
         for at in candidates.take(window) {
-            // A backend that fails at once is always idle. So after a failure it gets its turn, and no more.
-            if best.is_some() && self.has_just_failed(at, now) {
+            // A stream that it still has open must not keep a backend from its trial.
+            if self.is_due_for_trial(at, now) {
+                return Some(at);
+            }
+            if best.is_some() && self.is_passed_over_for_failing(at) {
                 continue;
             }
-            let cost = self.cost(at, now);
+            let cost = self.cost(at);
             if best.is_none_or(|(lowest, _)| cost < lowest) {
                 best = Some((cost, at));
             }
@@ -128,17 +131,18 @@ impl Pool {
         best.map(|(_, at)| at)
     }
 
-    fn has_just_failed(&self, at: usize, now: Instant) -> bool {
-        let backend = &self.backends[at];
-        backend.last_attempt_is(LastAttempt::Failed) && backend.breaker.admission(now) != Admission::Trial
+    fn is_due_for_trial(&self, at: usize, now: Instant) -> bool {
+        self.breakers(at).any(|breaker| breaker.admission(now) == Admission::Trial)
     }
 
-    fn cost(&self, at: usize, now: Instant) -> u32 {
+    /// A backend that fails at once is always idle. So after a failure it competes when it is first in turn, and
+    /// otherwise only now and then, since the turn may never come to it.
+    fn is_passed_over_for_failing(&self, at: usize) -> bool {
+        self.backends[at].last_attempt_is(LastAttempt::Failed) && fastrand::usize(..8 * self.backends.len()) != 0
+    }
+
+    fn cost(&self, at: usize) -> u32 {
         let backend = &self.backends[at];
-        // A stream that it still has open must not keep a backend from its trial.
-        if backend.breaker.admission(now) == Admission::Trial {
-            return 0;
-        }
         // Traffic spills over once a near backend has more than twice the requests of a far one, plus two.
         let is_far = self.zone.is_some() && self.endpoints[at].zone != self.zone;
         if is_far { 4 * backend.in_flight() + 5 } else { 2 * backend.in_flight() }

@@ -2,20 +2,23 @@
 
 use std::hash::BuildHasher;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::backend::State;
-use super::breaker::Admission;
+use super::breaker::{Admission, Breaker};
 use super::choice::{Affinity, Choice};
-use super::ejection::{Ejection, Reason, Symptom};
+use super::clock::ticks;
+use super::ejection::{Reason, Symptom};
 use super::pool::Pool;
 use super::revision::{HeldRevision, NewRevision, Side};
 use crate::discovery::Traffic;
 
-/// The rounds of a hold, counting the first, that confirm it. The last begins after 15 s, or 61 s for a slow revision,
-/// which may only be warming up.
-const CONFIRMING_ROUNDS: u32 = 5;
-const CONFIRMING_ROUNDS_IF_SLOW: u32 = 7;
+/// The failed probations that confirm a hold. They take at least 15 s, or 61 s for a slow revision, which may only be
+/// warming up.
+const CONFIRMING_PROBATIONS: u32 = 4;
+const CONFIRMING_PROBATIONS_IF_SLOW: u32 = 6;
+/// How long a count of each side's healthy tasks is used, so that a request's cost does not grow with the pool.
+const COUNT_LIFETIME: Duration = Duration::from_millis(100);
 
 /// The new revision's part of the production traffic.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -32,13 +35,16 @@ impl Pool {
     /// A backend's state, with what is known of its revision.
     pub fn state(&self, at: usize, now: Instant) -> State {
         let own = self.backends[at].state(now);
-        if self.is_new_task(at) && self.hold(now).is_some() { own.max(State::Ejected) } else { own }
+        if self.is_new_task(at) && self.is_held(now) { own.max(State::Ejected) } else { own }
     }
 
     /// Why a backend is ejected.
     pub fn ejection(&self, at: usize, now: Instant) -> Option<(Reason, String)> {
-        let held = if self.is_new_task(at) { self.hold(now) } else { None };
-        let (ejection, _) = held.or_else(|| self.backends[at].breaker.ejection(now))?;
+        let breaker = match &self.revision {
+            Some(revision) if self.is_new_task(at) && self.is_held(now) => &revision.hold.breaker,
+            _ => &self.backends[at].breaker,
+        };
+        let (ejection, _) = breaker.ejection(now)?;
         Some((ejection.reason, ejection.evidence))
     }
 
@@ -48,10 +54,17 @@ impl Pool {
     }
 
     pub(super) fn held_revision_at(&self, now: Instant) -> Option<HeldRevision> {
-        let (ejection, rounds) = self.hold(now)?;
-        let needed = if is_slow(&ejection) { CONFIRMING_ROUNDS_IF_SLOW } else { CONFIRMING_ROUNDS };
-        let revision = self.revision.as_ref()?.name.clone();
-        Some(HeldRevision { revision, evidence: ejection.evidence, confirmed: rounds >= needed })
+        if !self.is_held(now) {
+            return None;
+        }
+        let revision = self.revision.as_ref()?;
+        let (ejection, failed_probations) = revision.hold.breaker.ejection(now)?;
+        let needed = match ejection.deviation?.symptom {
+            Symptom::Errors => CONFIRMING_PROBATIONS,
+            Symptom::SlowerThan(_) => CONFIRMING_PROBATIONS_IF_SLOW,
+        };
+        let confirmed = failed_probations >= needed;
+        Some(HeldRevision { revision: revision.name.clone(), evidence: ejection.evidence, confirmed })
     }
 
     /// Whether the deployment keeps production traffic from this backend, though nothing is wrong with it.
@@ -61,7 +74,7 @@ impl Pool {
 
     /// The side that stands by, or is held.
     pub(super) fn side_without_traffic(&self, now: Instant) -> Option<Side> {
-        if self.hold(now).is_some() { Some(Side::New) } else { self.side_standing_by(now) }
+        if self.is_held(now) { Some(Side::New) } else { self.side_standing_by(now) }
     }
 
     fn side_standing_by(&self, now: Instant) -> Option<Side> {
@@ -72,6 +85,12 @@ impl Pool {
             Share::Part(part) if part >= 1.0 && revision.has_new_tasks => Some(Side::Old),
             Share::Part(_) | Share::Even => None,
         }
+    }
+
+    /// A backend's own, and for a new task that of its revision.
+    pub(super) fn breakers(&self, at: usize) -> impl Iterator<Item = &Breaker> {
+        let revision = self.revision.as_ref().filter(|it| it.has_old_tasks && it.sides[at] == Side::New);
+        std::iter::once(&self.backends[at].breaker).chain(revision.map(|revision| &revision.hold.breaker))
     }
 
     pub(super) fn is_new_task(&self, at: usize) -> bool {
@@ -94,8 +113,8 @@ impl Pool {
         if share == Share::Barred {
             return self.choose_among(affinity, on(Side::Old), now);
         }
-        if self.hold(now).is_some() {
-            return self.steer_past_hold(revision, affinity, allowed, now);
+        if self.is_held(now) {
+            return self.steer_past_hold(revision, share, affinity, allowed, now);
         }
         let Share::Part(part) = share else { return self.choose_among(affinity, allowed, now) };
         let wanted = self.side_for(revision, affinity, part);
@@ -115,6 +134,7 @@ impl Pool {
     fn steer_past_hold(
         &self,
         revision: &NewRevision,
+        share: Share,
         affinity: Affinity<'_>,
         allowed: &dyn Fn(usize) -> bool,
         now: Instant,
@@ -124,7 +144,7 @@ impl Pool {
             return self.choose_among(affinity, allowed, now);
         }
         let is_rolling_back = self.deployment.as_ref().is_some_and(|it| it.traffic == Traffic::RollingBack);
-        if is_rolling_back || revision.hold.breaker.admission(now) != Admission::Trial {
+        if is_rolling_back || share == Share::Part(0.0) || revision.hold.breaker.admission(now) != Admission::Trial {
             return self.choose_among(affinity, |at| is_old(at) && allowed(at), now);
         }
         let suspect = revision.hold.only_suspect.load(Relaxed);
@@ -134,13 +154,13 @@ impl Pool {
     }
 
     /// A hold needs old tasks. Where the new ones are merely slow, it needs half of those that the service wants.
-    pub(super) fn hold(&self, now: Instant) -> Option<(Ejection, u32)> {
-        let revision = self.revision.as_ref().filter(|revision| revision.has_old_tasks)?;
-        let (ejection, rounds) = revision.hold.breaker.ejection(now)?;
-        if is_slow(&ejection) && self.capacity(revision, Side::Old, now) < 0.5 {
-            return None;
+    fn is_held(&self, now: Instant) -> bool {
+        let Some(revision) = self.revision.as_ref().filter(|revision| revision.has_old_tasks) else { return false };
+        match revision.hold.breaker.symptom(now) {
+            None => false,
+            Some(Symptom::Errors) => true,
+            Some(Symptom::SlowerThan(_)) => self.capacity(revision, Side::Old, now) >= 0.5,
         }
-        Some((ejection, rounds))
     }
 
     fn share(&self, revision: &NewRevision, now: Instant) -> Share {
@@ -152,6 +172,7 @@ impl Pool {
             (Traffic::Share(weight), _) if weight <= 0.0 => Share::Barred,
             (Traffic::Share(weight), None) => Share::Part(weight),
             (Traffic::Share(weight), Some(step)) => Share::Part(step.max(least()).min(weight)),
+            (Traffic::Standby, _) => Share::Part(0.0),
             (Traffic::Rolling, None) => Share::Even,
             (Traffic::Rolling, Some(step)) => self.share_within_capacity(revision, step, least(), now),
             (Traffic::RollingBack, _) => self.share_within_capacity(revision, 0.0, least(), now),
@@ -165,12 +186,18 @@ impl Pool {
 
     /// The part of the service's traffic that one side's healthy tasks can carry, from 0 to 1.
     fn capacity(&self, revision: &NewRevision, side: Side, now: Instant) -> f64 {
-        let serves = |at: &usize| revision.sides[*at] == side && self.backends[*at].rank(now) == State::Healthy;
+        if ticks(now) >= revision.next_count.load(Relaxed) {
+            for side in [Side::Old, Side::New] {
+                let serves = |at: &usize| revision.sides[*at] == side && self.backends[*at].rank(now) == State::Healthy;
+                revision.healthy[side as usize].store((0..self.backends.len()).filter(serves).count(), Relaxed);
+            }
+            revision.next_count.store(ticks(now + COUNT_LIFETIME), Relaxed);
+        }
         let desired = self.deployment.as_ref().map_or(0, |deployment| deployment.desired_count).max(1);
-        ((0..self.backends.len()).filter(serves).count() as f64 / f64::from(desired)).min(1.0)
+        (revision.healthy[side as usize].load(Relaxed) as f64 / f64::from(desired)).min(1.0)
     }
 
-    /// A client with a sticky cookie stays where it is, and a hash key moves to the new revision once.
+    /// A client with a sticky cookie stays where it is, and a hash key stays with the new revision as its part grows.
     fn side_for(&self, revision: &NewRevision, affinity: Affinity<'_>, part: f64) -> Side {
         if 0.0 < part
             && part < 1.0
@@ -184,8 +211,4 @@ impl Pool {
         };
         if point < part { Side::New } else { Side::Old }
     }
-}
-
-fn is_slow(ejection: &Ejection) -> bool {
-    ejection.deviation.is_some_and(|deviation| deviation.symptom != Symptom::Errors)
 }

@@ -109,8 +109,7 @@ impl Attempts {
             } else {
                 pool.earn();
             }
-            // A test may well ask the new revision for what fails.
-            if !exchange.forwarding.is_test || pool.deployment.is_none() {
+            if !tests_new_revision(exchange) {
                 pool.begin(&mut lease, || request_keys(exchange), now);
             }
         }
@@ -139,6 +138,11 @@ impl Attempts {
         self.tries = 0;
         self.connect_timeouts = 0;
     }
+}
+
+/// A test may well ask for what fails, so it counts neither for nor against a backend.
+pub(super) fn tests_new_revision(exchange: &Exchange) -> bool {
+    exchange.forwarding.is_test && exchange.pool().is_some_and(|pool| pool.deployment.is_some())
 }
 
 fn request_keys(exchange: &Exchange) -> RequestKeys {

@@ -5,7 +5,7 @@
 use std::time::Instant;
 
 use super::failover;
-use super::history::{Attempts, Tried};
+use super::history::{Attempts, Tried, tests_new_revision};
 use crate::filters::Exchange;
 use crate::http::Cause;
 use crate::upstream::{Backend, Delivery, Failure, Lease, Outcome, Pool};
@@ -28,7 +28,7 @@ pub fn retries_status(attempts: &mut Attempts, exchange: &Exchange, status: u16)
     let (Some(current), Some(pool)) = (&attempts.current, exchange.pool()) else { return false };
     let is_listed = pool.spec.retry_on.iter().any(|statuses| statuses.0.contains(&status));
     let is_pinned = exchange.route().is_some_and(|route| route.task_hosts().is_some());
-    let is_test = exchange.forwarding.is_test && pool.deployment.is_some();
+    let is_test = tests_new_revision(exchange);
     if !is_listed || is_pinned || is_test || !attempts.can_resend || attempts.tries >= most_tries(pool) {
         return false;
     }
@@ -65,7 +65,9 @@ pub fn finish(attempts: &mut Attempts, exchange: &Exchange, failure: Option<Fail
 /// Tells all who learn from an attempt.
 fn report(outcome: &Outcome, exchange: &Exchange, pool: &Pool, lease: &Lease) {
     tracing::debug!("{}: request {}: {outcome}", pool.name, exchange.request.id);
-    pool.ended(lease, outcome, Instant::now);
+    if !tests_new_revision(exchange) {
+        pool.ended(lease, outcome, Instant::now);
+    }
     let is_unreachable =
         |failure: Failure| failure.counts_against_backend() && failure.delivery == Delivery::NotConnected;
     if outcome.failure.is_some_and(is_unreachable) && pool.has_names {

@@ -36,9 +36,15 @@ pub fn without_excused(marks: &[Mark], is_own: impl Fn(usize) -> bool) -> Vec<Ma
     let (own, peers): (Vec<Mark>, Vec<Mark>) = marks.iter().partition(|mark| is_own(mark.at));
     let mut excused = Vec::new();
     for dimension in [Dimension::Path, Dimension::Target, Dimension::Client] {
+        let mut left = own.len() as u32;
         for key in most_often_bad(&own, dimension) {
-            if is_excused(dimension, key, &own, &peers) {
+            let with_key = |marks: &[Mark]| Tally::of(marks.iter().filter(|mark| dimension.of(mark.keys) == key));
+            let here = with_key(&own);
+            // A backend can be broken for one path alone, but hardly for one client alone.
+            let has_other_clients = dimension == Dimension::Client && left - here.total >= ENOUGH_OTHERS;
+            if has_other_clients || !is_served_better(with_key(&peers), here) {
                 excused.push((dimension, key));
+                left -= here.total;
             }
         }
     }
@@ -58,13 +64,6 @@ fn most_often_bad(marks: &[Mark], dimension: Dimension) -> Vec<u32> {
     frequent.into_iter().take(SUSPECTS).map(|(key, _)| key).collect()
 }
 
-fn is_excused(dimension: Dimension, key: u32, own: &[Mark], peers: &[Mark]) -> bool {
-    let with_key = |marks: &[Mark]| Tally::of(marks.iter().filter(|mark| dimension.of(mark.keys) == key));
-    let here = with_key(own);
-    // A backend can be broken for one path alone, but hardly for one client alone.
-    if dimension == Dimension::Client && own.len() as u32 - here.total >= ENOUGH_OTHERS {
-        return true;
-    }
-    let elsewhere = with_key(peers);
-    elsewhere.total < FEWEST_AT_PEERS || elsewhere.rate() > 0.75 * here.rate()
+fn is_served_better(at_peers: Tally, here: Tally) -> bool {
+    at_peers.total >= FEWEST_AT_PEERS && at_peers.rate() <= 0.75 * here.rate()
 }

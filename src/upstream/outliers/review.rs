@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::comparison::{Mark, Tally};
 use super::search::{Culprit, Finding, Search};
 use crate::upstream::backend::{SAMPLE_QUOTA, State};
-use crate::upstream::ejection::{Baseline, Deviation, Ejection, Reason, Symptom};
+use crate::upstream::ejection::{Baseline, Deviation, Ejection, Reason, SHORTEST_HANG, Symptom};
 use crate::upstream::pool::Pool;
 use crate::upstream::window::{Observation, Window};
 
@@ -24,8 +24,6 @@ const POOL_QUOTA: usize = 256;
 /// An attempt is slow if it takes this many times the usual, and at least this much longer.
 const SLOW_FACTOR: u32 = 5;
 const SLOW_MARGIN: Duration = Duration::from_millis(50);
-/// A client that leaves sooner has not met a hang.
-const SHORTEST_HANG: Duration = Duration::from_secs(1);
 /// The peers' present error rate is taken from this many samples.
 const BASELINE_SAMPLES: usize = 64;
 
@@ -66,7 +64,7 @@ impl Pool {
             }
         }
         let error_rate = Tally::of(errors.iter().rev().take(BASELINE_SAMPLES)).rate();
-        self.tend_ejected(Baseline { error_rate, slow_after: lower }, now);
+        self.tend_ejected(Baseline { error_rate, slow_after: lower, hang }, now);
         self.hold_revision_whose_tasks_are_ejected(now);
         self.backends.iter().for_each(|backend| backend.age_recent_attempts());
     }
@@ -194,8 +192,8 @@ impl Pool {
             if self.revision.as_ref().is_some_and(|revision| Some(revision.sides[at]) == idle_side) {
                 continue;
             }
-            match backend.breaker.ejection(now) {
-                Some((ejection, _)) => outliers.extend(ejection.deviation.map(|it| (at, it.symptom))),
+            match backend.breaker.symptom(now) {
+                Some(symptom) => outliers.push((at, symptom)),
                 None if backend.state(now) < State::Ejected => serving.push(at),
                 None => {}
             }

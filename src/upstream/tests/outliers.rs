@@ -22,10 +22,11 @@ fn one_bad_task_of_four_fails_under_half_a_percent_of_a_minute() {
             assert!(totals.failed_share() < 0.005, "{totals:?}");
             assert_eq!(simulation.ejected(), [(1, reason)]);
         }
-        for reply in [Reply::Hang, SLOW] {
+        // Under 1% of slow requests leave the 99th percentile as it was.
+        for (reply, most) in [(Reply::Hang, 0.005), (SLOW, 0.01)] {
             let mut simulation = Simulation::of(4, 160, seed);
             let totals = simulation.run(60, only_first(reply));
-            assert!(totals.share([1]) < 0.005, "{totals:?}");
+            assert!(totals.share([1]) < most, "{totals:?}");
             assert!(matches!(simulation.ejected()[..], [(1, Reason::Latency | Reason::Errors)]));
         }
     }
@@ -80,6 +81,44 @@ fn a_task_that_recovers_earns_its_share_back() {
         assert!(simulation.run(5, |_| OK).share([1]) > 0.2);
         assert_eq!(simulation.ejections(), 1);
     }
+}
+
+#[test]
+fn a_task_that_fails_half_is_found_however_few_clients_there_are() {
+    for clients in 1..=4 {
+        let mut simulation = Simulation::of(4, 40, 3);
+        simulation.clients = clients;
+        simulation.run(15, |call| flaky(if call.port == 1 { 0.5 } else { 0.0 }));
+        assert_eq!(simulation.ejected(), [(1, Reason::Errors)], "{clients} clients");
+    }
+}
+
+#[test]
+fn one_error_does_not_starve_a_backend_whose_turn_never_comes() {
+    let mut simulation = Simulation::of(3, 10, 3);
+    let _streams: Vec<_> = (0..5).map(|_| simulation.pool.lease(0).unwrap()).collect();
+    simulation.pool.backends[1].set_last_attempt(crate::upstream::backend::LastAttempt::Failed);
+    assert!(simulation.run(30, |_| OK).share([2]) > 0.25);
+}
+
+#[test]
+fn a_task_that_has_recovered_takes_over_from_a_peer_that_has_turned_bad() {
+    let mut simulation = Simulation::of(2, 40, 3);
+    simulation.run(3, only_first(FAST_500));
+    assert_eq!(simulation.ejected(), [(1, Reason::Errors)]);
+    simulation.run(10, |call| if call.port == 2 { FAST_500 } else { OK });
+    assert_eq!(simulation.ejected(), [(2, Reason::Errors)]);
+}
+
+#[test]
+fn a_task_that_needs_requests_to_warm_up_gets_them_as_trials() {
+    let served = std::cell::Cell::new(0);
+    let mut simulation = Simulation::of(4, 40, 3);
+    simulation.run(40, |call| {
+        served.set(served.get() + u32::from(call.port == 1));
+        if call.port == 1 && served.get() <= 40 { Reply::Status(200, millis(400)) } else { OK }
+    });
+    assert_eq!((simulation.ejections(), simulation.ejected()), (1, vec![]));
 }
 
 #[test]
@@ -188,9 +227,9 @@ fn healthy(_: &Call) -> Reply {
 
 #[test]
 fn ten_hours_of_a_healthy_fleet_eject_nothing() {
-    let mut simulation = Simulation::of(4, 5, 12);
+    let mut simulation = Simulation::of(4, 10, 12);
     let totals = simulation.run(10 * 3600, healthy);
-    assert!(totals.failed > 1500);
+    assert!(totals.failed > 3000);
     assert_eq!(simulation.ejections(), 0);
 }
 

@@ -25,7 +25,7 @@ fn deploying(spec: &Upstream, ports: impl Iterator<Item = u16>, traffic: Traffic
     Simulation::new(pool_from(spec, listed(ports, traffic, 0), None), 160, seed)
 }
 
-fn stepped(steps: &[u8]) -> Upstream {
+fn stepped(steps: &[u32]) -> Upstream {
     let rollout = Rollout { steps: steps.to_vec(), step_time: Span::secs(10), ..Rollout::default() };
     Upstream { rollout: Some(rollout), ..Upstream::default() }
 }
@@ -62,7 +62,7 @@ fn a_revision_that_fails_half_is_held_and_confirmed_within_30_s() {
 
 #[test]
 fn a_revision_that_hangs_up_or_is_slow_is_held_too() {
-    for (reply, confirmed_after) in [(Reply::Hangup, 25), (Reply::Status(200, millis(1000)), 90)] {
+    for (reply, confirmed_after) in [(Reply::Hangup, 25), (Reply::Status(200, millis(1000)), 130)] {
         let mut simulation = deploying(&Upstream::default(), OLD.chain(11..=11), Traffic::Rolling, 1);
         let totals = simulation.run(confirmed_after, |call| if call.port > 10 { reply } else { OK });
         assert_eq!(held(&simulation).map(|it| it.confirmed), Some(true), "{totals:?}");
@@ -105,6 +105,16 @@ fn a_hold_lasts_while_old_tasks_exist_and_ends_with_its_deployment() {
 }
 
 #[test]
+fn open_streams_do_not_keep_a_held_revision_from_its_trials() {
+    let mut simulation = deploying(&Upstream::default(), OLD.chain(NEW), Traffic::Rolling, 3);
+    simulation.run(5, half_of_new_fail);
+    assert!(held(&simulation).is_some());
+    let _streams: Vec<_> = (0..80).map(|count| simulation.pool.lease(4 + count % 4).unwrap()).collect();
+    simulation.run(15, |_| OK);
+    assert_eq!(held(&simulation), None);
+}
+
+#[test]
 fn steps_are_counted_from_ecs_timestamp() {
     let spec = stepped(&[0, 10, 75]);
     let mut simulation = deploying(&spec, OLD.chain(NEW), Traffic::Rolling, 4);
@@ -129,6 +139,7 @@ fn ecs_weights_are_followed_and_steps_stay_below_them() {
         (Upstream::default(), Traffic::Share(0.2), 0.2),
         (Upstream::default(), Traffic::Share(1.0), 1.0),
         (Upstream::default(), Traffic::RollingBack, 0.0),
+        (Upstream::default(), Traffic::Standby, 0.0),
         (stepped(&[25]), Traffic::Share(1.0), 0.25),
         (stepped(&[25]), Traffic::Share(0.0), 0.0),
     ] {

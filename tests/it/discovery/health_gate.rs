@@ -18,6 +18,8 @@ async fn only_a_routed_service_without_any_health_check_is_named_once_and_it_is_
     cloud.run_task(CLUSTER, Task { health: Health::Healthy, ..task });
     let proxy = cloud.start(ECS).await;
     proxy.wait_for_diagnostic("ecs:prod/bare: it has no container health check").await;
+    let advice = proxy.routes().await["advice"].as_array().unwrap().clone();
+    assert_eq!(advice.iter().map(|it| &it["subject"]).collect::<Vec<_>>(), ["ecs:prod/bare"]);
 
     cloud.stop_task(&bare.id);
     proxy.wait_for_pool("ecs:prod/bare", &[]).await;

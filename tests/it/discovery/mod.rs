@@ -23,6 +23,7 @@ mod stand_in;
 mod stand_in_deployments;
 mod startup;
 mod state;
+mod steps;
 mod tags;
 mod task_hosts;
 mod view;
