@@ -1,4 +1,4 @@
-"""Runs the benchmarks. Exits with 1 if a run is invalid, or if berthgate misses a deploy target.
+"""Runs the benchmarks. Exits with 1 if a run is invalid, or if berthgate misses a deploy or sidecar target.
 
 Any other missed target is only reported, since a busy machine is enough to cause one.
 """
@@ -16,6 +16,7 @@ from benches.ecs.fleet import open_fleet
 from benches.harness import machine
 from benches.harness.sandbox import BenchError
 from benches.options import (
+    BAD_TASKS,
     BASELINE,
     BERTHGATE,
     CPU,
@@ -24,6 +25,7 @@ from benches.options import (
     LATENCY,
     LOGIN,
     SCALE,
+    SIDECAR,
     SLOW_READER,
     SOAK,
     WORKERS,
@@ -33,7 +35,7 @@ from benches.options import (
 from benches.proxies import berthgate
 from benches.report import markdown, results
 from benches.report.results import Part, Setting
-from benches.scenarios import cpu, deploy, idle, latency, login, scale, slow_reader, soak, workers
+from benches.scenarios import bad_tasks, cpu, deploy, idle, latency, login, scale, sidecar, slow_reader, soak, workers
 
 
 def main() -> int:
@@ -54,7 +56,7 @@ def main() -> int:
 
 
 def _run(options: Options) -> bool:
-    """Returns whether the deploy targets were met."""
+    """Returns whether the deploy and sidecar targets were met."""
     setting = _setting(options)
     parts = {}
     # Each part is stored at once, so that a later failure does not lose it.
@@ -65,7 +67,7 @@ def _run(options: Options) -> bool:
     for scenario, report in made.items():
         print(f"\n## {scenario}\n\n{report}")
     markdown.progress(f"The samples are in {options.output}")
-    return DEPLOY not in made or all(target.met for target in made[DEPLOY].targets)
+    return all(target.met for name in (DEPLOY, SIDECAR) if name in made for target in made[name].targets)
 
 
 def _setting(options: Options) -> Setting:
@@ -95,6 +97,12 @@ def _measure(options: Options) -> Iterator[tuple[str, object]]:
     }.items():
         if name in chosen:
             yield name, measure(options)
+    if SIDECAR in chosen:
+        for server, losses in sidecar.measure(options):
+            yield f"{SIDECAR}/{server}", losses
+    if BAD_TASKS in chosen:
+        for fault, trial in bad_tasks.measure(options):
+            yield f"{BAD_TASKS}/{fault}", trial
     with ExitStack() as stack:
         # Its first round of discovery is minutes of waiting, which the scenarios that measure no time fill.
         fleet = stack.enter_context(open_fleet(options)) if {SCALE, SOAK} & set(chosen) else None

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from benches.backends.faulty import Behaviour
+from benches.backends.servers import SERVERS
 from benches.ecs.cluster import LOADED, TASKS_EACH
 from benches.scenarios.workloads import WORKLOADS
 
@@ -13,9 +15,24 @@ NGINX, HAPROXY, BERTHGATE, NO_EXPRESS, RELAY = PROXIES
 PEERS = (NGINX, HAPROXY)
 # The name under which the binary of `--baseline` runs.
 BASELINE = "baseline"
-SCENARIOS = ("cpu", "workers", "latency", "idle", "slow-reader", "login", "deploy", "scale", "soak")
-CPU, WORKERS, LATENCY, IDLE, SLOW_READER, LOGIN, DEPLOY, SCALE, SOAK = SCENARIOS
+SCENARIOS = (
+    "cpu",
+    "workers",
+    "latency",
+    "idle",
+    "slow-reader",
+    "login",
+    "deploy",
+    "sidecar",
+    "bad-tasks",
+    "scale",
+    "soak",
+)
+CPU, WORKERS, LATENCY, IDLE, SLOW_READER, LOGIN, DEPLOY, SIDECAR, BAD_TASKS, SCALE, SOAK = SCENARIOS
 GRACEFUL, KILL = STOPS = ("graceful", "kill")
+FAULTS = [behaviour.value for behaviour in Behaviour if behaviour != Behaviour.FAIL_HALF]
+# More would make the load last longer, and gunicorn needs a new connection for each request.
+MAX_TASK_STOPS = 16
 
 
 @dataclass(frozen=True)
@@ -30,6 +47,10 @@ class Options:
     seconds: int
     stops: list[str]
     requests: int
+    servers: list[str]
+    task_stops: int
+    faults: list[str]
+    trial_seconds: int
     services: int
     definitions: int | None
     soak_seconds: int
@@ -72,6 +93,12 @@ def parse() -> Options:
         default=15_000,
         help="of each kind but GET, which has four times as many; default: %(default)s",
     )
+    add = parser.add_argument_group("sidecar").add_argument
+    add("--servers", type=_some_of(list(SERVERS)), default=",".join(SERVERS), help="default: %(default)s")
+    add("--task-stops", type=_positive, default=MAX_TASK_STOPS, help="in each trial; default and most: %(default)s")
+    add = parser.add_argument_group("bad-tasks").add_argument
+    add("--faults", type=_some_of(FAULTS), default=",".join(FAULTS), help="default: %(default)s")
+    add("--trial-seconds", type=_positive, default=60, help="default: %(default)s")
     add = parser.add_argument_group("scale and soak").add_argument
     add("--services", type=_positive, default=1000, help=f"of {TASKS_EACH} tasks each; default: %(default)s")
     add("--definitions", type=_positive, help="task definitions; fewer start sooner; default: one for each service")
@@ -81,6 +108,8 @@ def parse() -> Options:
         options.proxies.append(BASELINE)
     if options.services < LOADED:
         parser.error(f"--services must be at least {LOADED}")
+    if options.task_stops > MAX_TASK_STOPS:
+        parser.error(f"--task-stops must be at most {MAX_TASK_STOPS}")
     return options
 
 

@@ -3,11 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-from benches.options import CPU, DEPLOY, IDLE, LATENCY, LOGIN, SCALE, SLOW_READER, SOAK, WORKERS
+from benches.options import BAD_TASKS, CPU, DEPLOY, IDLE, LATENCY, LOGIN, SCALE, SIDECAR, SLOW_READER, SOAK, WORKERS
 from benches.report import markdown, results
 from benches.report.markdown import Report
 from benches.report.results import Part
-from benches.scenarios import cpu_report, deploy, idle, latency, login, scale, slow_reader, soak, workers
+from benches.scenarios import (
+    bad_tasks,
+    cpu_report,
+    deploy,
+    idle,
+    latency,
+    login,
+    scale,
+    sidecar,
+    slow_reader,
+    soak,
+    workers,
+)
 
 REPORTERS: dict[str, Callable[[Any], Report]] = {
     CPU: cpu_report.report,
@@ -17,6 +29,8 @@ REPORTERS: dict[str, Callable[[Any], Report]] = {
     SLOW_READER: slow_reader.report,
     LOGIN: login.report,
     DEPLOY: deploy.report,
+    SIDECAR: sidecar.report,
+    BAD_TASKS: bad_tasks.report,
     SCALE: scale.report,
     SOAK: soak.report,
 }

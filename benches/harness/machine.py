@@ -1,5 +1,6 @@
 """The machine: its description, and how its cores are shared out."""
 
+import importlib.metadata
 import os
 import re
 import subprocess
@@ -34,6 +35,13 @@ def versions() -> dict[str, str]:
         version = re.search(r"\d+(\.\d+)+", result.stdout + result.stderr)
         found[program] = version[0] if version else "unknown"
     return found
+
+
+def server_version(name: str) -> str:
+    """That of Node.js, or of a server that is a Python package."""
+    if name != "node":
+        return importlib.metadata.version(name)
+    return subprocess.run([find(name), "--version"], capture_output=True, text=True, check=True).stdout.strip("v\n")
 
 
 def _cores() -> list[int]:

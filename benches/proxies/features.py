@@ -6,6 +6,8 @@ from pathlib import Path
 KIB = 2**10
 MIB = 2**20
 COMPRESSED_TYPES = "application/json application/javascript text/css text/plain"
+# With `failover`, a peer gives up on a task in time to ask another before the client leaves.
+FAILOVER_TIMEOUT_MS = 1500
 FORWARDED = ("X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host", "X-Forwarded-Port", "X-Request-Id")
 
 
@@ -23,6 +25,8 @@ class Features:
     compress: bool = False
     # The requests a second that one client address may send, or 0 for no limit.
     rate_limit: int = 0
+    # A peer steers around a bad task, and sends a GET that failed to another. berthgate is given no option for this.
+    failover: bool = False
     workers: int = 1
     # The peers size their buffers for these bodies. berthgate has no such setting.
     download: int = KIB

@@ -5,13 +5,23 @@ from collections.abc import Sequence
 from benches.harness.sandbox import LOOPBACK, Child, Sandbox, accepts
 from benches.harness.tls import CIPHER, GROUP
 from benches.load.http1 import HOST
-from benches.proxies.features import COMPRESSED_TYPES, KIB, MIB, PLAIN, Features
+from benches.proxies.features import COMPRESSED_TYPES, FAILOVER_TIMEOUT_MS, KIB, MIB, PLAIN, Features
 
 LOG_FORMAT = (
     '{"time":"%tr","client":"%ci","method":"%HM","host":"%[var(txn.host),json]","path":"%[var(txn.path),json]",'
     '"status":%ST,"bytes":%B,"duration_ms":%Ta,"route":"%f","upstream":"%b","backend":"%si:%sp","tries":%rc,'
     '"error":"%ts","request_id":"%ID"}'
 )
+# One error takes a task out. Its TCP checks pass, and five of them bring it back after about 10 s.
+FAILOVER = f"""
+    balance leastconn
+    timeout server {FAILOVER_TIMEOUT_MS}ms
+    retries 3
+    option redispatch 1
+    retry-on all-retryable-errors
+    http-request disable-l7-retry if METH_POST
+    default-server check inter 2s rise 5 observe layer7 error-limit 1 on-error mark-down
+"""
 
 
 def start(sandbox: Sandbox, port: int, backend: str, cores: Sequence[int] = (), features: Features = PLAIN) -> Child:
@@ -55,6 +65,7 @@ def start(sandbox: Sandbox, port: int, backend: str, cores: Sequence[int] = (), 
             {verify if features.trusted else ""}
             {"default-server proto h2" if features.grpc else ""}
             {compress if features.compress else ""}
+            {FAILOVER if features.failover else ""}
             {backend}
     """
     return start_with(sandbox, "haproxy", port, sections, cores, features)

@@ -7,7 +7,7 @@ from pathlib import Path
 from benches.harness.sandbox import LOOPBACK, Child, Sandbox, accepts
 from benches.harness.tls import CIPHER, GROUP
 from benches.load.http1 import HOST
-from benches.proxies.features import COMPRESSED_TYPES, KIB, PLAIN, Features
+from benches.proxies.features import COMPRESSED_TYPES, FAILOVER_TIMEOUT_MS, KIB, PLAIN, Features
 
 MAX_BUFFER = 256 * KIB
 # Up to this size, nginx is fastest with buffering on, which sends a body in one write with its head.
@@ -19,6 +19,11 @@ LOG_FORMAT = (
     '"upstream":"$proxy_host","backend":"$upstream_addr","tries":"$upstream_status","error":"$request_completion",'
     '"request_id":"$request_id"}'
 )
+# By the defaults of `max_fails` and `fail_timeout`, one error takes a task out for 10 s. No POST is sent again.
+FAILOVER = f"""
+    proxy_read_timeout {FAILOVER_TIMEOUT_MS}ms;
+    proxy_next_upstream error timeout invalid_header http_500 http_502 http_503 http_504;
+"""
 
 
 def start_proxy(
@@ -53,9 +58,11 @@ def configure_proxy(sandbox: Sandbox, port: int, servers: Iterable[str], feature
         {verify if features.trusted else ""}
         {compress if features.compress else ""}
         {zone if features.rate_limit else ""}
+        {FAILOVER if features.failover else ""}
         {_buffers(features)}
         log_format json escape=json '{LOG_FORMAT}';
         upstream app {{
+            {"least_conn;" if features.failover else ""}
             {" ".join(f"server {server};" for server in servers)}
             keepalive 256;
             keepalive_requests 1000000000;
