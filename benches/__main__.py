@@ -24,6 +24,7 @@ from benches.options import (
     IDLE,
     LATENCY,
     LOGIN,
+    ROLLBACK,
     SCALE,
     SIDECAR,
     SLOW_READER,
@@ -35,7 +36,20 @@ from benches.options import (
 from benches.proxies import berthgate
 from benches.report import markdown, results
 from benches.report.results import Part, Setting
-from benches.scenarios import bad_tasks, cpu, deploy, idle, latency, login, scale, sidecar, slow_reader, soak, workers
+from benches.scenarios import (
+    bad_tasks,
+    cpu,
+    deploy,
+    idle,
+    latency,
+    login,
+    rollback,
+    scale,
+    sidecar,
+    slow_reader,
+    soak,
+    workers,
+)
 
 
 def main() -> int:
@@ -103,6 +117,8 @@ def _measure(options: Options) -> Iterator[tuple[str, object]]:
     if BAD_TASKS in chosen:
         for fault, trial in bad_tasks.measure(options):
             yield f"{BAD_TASKS}/{fault}", trial
+    if ROLLBACK in chosen:
+        yield ROLLBACK, rollback.measure(options)
     with ExitStack() as stack:
         # Its first round of discovery is minutes of waiting, which the scenarios that measure no time fill.
         fleet = stack.enter_context(open_fleet(options)) if {SCALE, SOAK} & set(chosen) else None

@@ -25,10 +25,11 @@ SCENARIOS = (
     "deploy",
     "sidecar",
     "bad-tasks",
+    "rollback",
     "scale",
     "soak",
 )
-CPU, WORKERS, LATENCY, IDLE, SLOW_READER, LOGIN, DEPLOY, SIDECAR, BAD_TASKS, SCALE, SOAK = SCENARIOS
+CPU, WORKERS, LATENCY, IDLE, SLOW_READER, LOGIN, DEPLOY, SIDECAR, BAD_TASKS, ROLLBACK, SCALE, SOAK = SCENARIOS
 GRACEFUL, KILL = STOPS = ("graceful", "kill")
 FAULTS = [behaviour.value for behaviour in Behaviour if behaviour != Behaviour.FAIL_HALF]
 # More would make the load last longer, and gunicorn needs a new connection for each request.
@@ -51,6 +52,7 @@ class Options:
     task_stops: int
     faults: list[str]
     trial_seconds: int
+    rollback_seconds: int
     services: int
     definitions: int | None
     soak_seconds: int
@@ -99,6 +101,8 @@ def parse() -> Options:
     add = parser.add_argument_group("bad-tasks").add_argument
     add("--faults", type=_some_of(FAULTS), default=",".join(FAULTS), help="default: %(default)s")
     add("--trial-seconds", type=_positive, default=60, help="default: %(default)s")
+    add = parser.add_argument_group("rollback").add_argument
+    add("--rollback-seconds", type=_positive, default=120, help="of load on the deployment; default: %(default)s")
     add = parser.add_argument_group("scale and soak").add_argument
     add("--services", type=_positive, default=1000, help=f"of {TASKS_EACH} tasks each; default: %(default)s")
     add("--definitions", type=_positive, help="task definitions; fewer start sooner; default: one for each service")

@@ -3,7 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-from benches.options import BAD_TASKS, CPU, DEPLOY, IDLE, LATENCY, LOGIN, SCALE, SIDECAR, SLOW_READER, SOAK, WORKERS
+from benches.options import (
+    BAD_TASKS,
+    CPU,
+    DEPLOY,
+    IDLE,
+    LATENCY,
+    LOGIN,
+    ROLLBACK,
+    SCALE,
+    SIDECAR,
+    SLOW_READER,
+    SOAK,
+    WORKERS,
+)
 from benches.report import markdown, results
 from benches.report.markdown import Report
 from benches.report.results import Part
@@ -14,6 +27,7 @@ from benches.scenarios import (
     idle,
     latency,
     login,
+    rollback,
     scale,
     sidecar,
     slow_reader,
@@ -31,6 +45,7 @@ REPORTERS: dict[str, Callable[[Any], Report]] = {
     DEPLOY: deploy.report,
     SIDECAR: sidecar.report,
     BAD_TASKS: bad_tasks.report,
+    ROLLBACK: rollback.report,
     SCALE: scale.report,
     SOAK: soak.report,
 }
