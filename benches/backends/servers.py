@@ -15,6 +15,9 @@ class Server:
     command: Sequence[str]
     # The requests that one service gets.
     per_second: int
+    work_seconds: float = 0.05
+    # They are sent this many at once.
+    burst: int = 1
     grpc: bool = False
 
     def command_for(self, address: str, port: int) -> list[str]:
@@ -22,8 +25,11 @@ class Server:
 
 
 SERVERS = {
-    # Its default worker takes one request at a time, each on a new connection, so it gets few.
-    "gunicorn": Server(python_module("gunicorn", "--bind={address}:{port}", f"{APPS}.wsgi:app"), 22),
+    # Its default worker takes one request at a time, each on a new connection, so it gets few. They take longer
+    # and come in bursts, since it loses only those that wait in its backlog.
+    "gunicorn": Server(
+        python_module("gunicorn", "--bind={address}:{port}", f"{APPS}.wsgi:app"), 22, work_seconds=0.15, burst=16
+    ),
     "uvicorn": Server(
         python_module("uvicorn", "--host={address}", "--port={port}", "--no-access-log", f"{APPS}.asgi:app"), 275
     ),

@@ -15,7 +15,6 @@ from benches.harness.sandbox import Child, Sandbox, accepts
 from benches.load.http1 import HOST
 
 SERVICE = "app"
-WORK_SECONDS = 0.05
 START_SECONDS = 60
 # ECS's default `stopTimeout`.
 STOP_SECONDS = 30
@@ -60,7 +59,7 @@ class Agent:
     async def start_task(self) -> Task:
         """The stand-in lists the task once it has passed a health check."""
         address = f"127.0.12.{next(self._numbers)}"
-        env = {"DELIVERIES": str(self._deliveries), "WORK_SECONDS": str(WORK_SECONDS)}
+        env = {"DELIVERIES": str(self._deliveries), "WORK_SECONDS": str(self._server.work_seconds)}
         # A server may keep files in its home, and a task has a file system of its own.
         home = self._sandbox.directory / f"{self._cluster}-{address}"
         home.mkdir()

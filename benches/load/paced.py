@@ -36,7 +36,7 @@ class Connection(Protocol):
 
 
 class PacedClients:
-    """Sends the kinds of `mix` in turn, evenly over the seconds. With `tls` it speaks HTTP/2."""
+    """Sends the kinds of `mix` in turn, evenly over the seconds, `burst` at once. With `tls` it speaks HTTP/2."""
 
     def __init__(
         self,
@@ -47,6 +47,7 @@ class PacedClients:
         connections: int,
         hosts: Sequence[str] = (HOST,),
         tls: ssl.SSLContext | None = None,
+        burst: int = 1,
     ) -> None:
         self._port = port
         self._mix = mix
@@ -55,6 +56,7 @@ class PacedClients:
         self._connections = connections
         self._hosts = hosts
         self._tls = tls
+        self._burst = burst
         self._connects = 0
         self.sent: Counter[Kind] = Counter()
         # By kind and cause.
@@ -70,7 +72,8 @@ class PacedClients:
         connection = None
         try:
             for number in self._numbers:
-                await asyncio.sleep(start + number * self._gap - time.monotonic())
+                first_of_burst = number - number % self._burst
+                await asyncio.sleep(start + first_of_burst * self._gap - time.monotonic())
                 if connection is None or not connection.usable():
                     connection = await self._connect(connection)
                 await self._send(connection, number)

@@ -24,7 +24,7 @@ CHANGE_TITLES = {ROLLING: "Rolling deployment", SCALE_IN: "Scaling in"}
 WITH = "with"
 WITHOUT = "without"
 # The tasks that a service has when the change is over.
-REMAINING_TASKS = {ROLLING: 4, SCALE_IN: 2}
+REMAINING_TASKS = 4
 STEP_SECONDS = 2
 # An old task stops this long after its successor is listed, so berthgate can always know of a live task.
 OVERLAP_SECONDS = INTERVAL_SECONDS + 1
@@ -95,7 +95,7 @@ async def _prepare(sandbox: Sandbox, options: Options, aws: StandIn, server: Ser
     binary = options.binary_of(BERTHGATE)
     cluster = f"{change}-{side}"
     agent = Agent(sandbox, aws, binary, cluster, server, with_sidecar=side == WITH)
-    count = REMAINING_TASKS[change] + (options.task_stops if change == SCALE_IN else 0)
+    count = REMAINING_TASKS + (options.task_stops if change == SCALE_IN else 0)
     tasks: list[Task] = []
     # A few at a time, so that no health check times out on a server that is still loading.
     while len(tasks) < count:
@@ -110,7 +110,9 @@ async def _prepare(sandbox: Sandbox, options: Options, aws: StandIn, server: Ser
     seconds = load_seconds(options.task_stops)
     mix = (Kind.GRPC,) if server.grpc else HTTP_MIX
     context = tls.client(certificate, "h2") if certificate else None
-    clients = PacedClients(proxy.port, mix, server.per_second * seconds, seconds, CONNECTIONS, tls=context)
+    clients = PacedClients(
+        proxy.port, mix, server.per_second * seconds, seconds, CONNECTIONS, tls=context, burst=server.burst
+    )
     return Trial(change, side, agent, tasks, proxy, clients)
 
 
