@@ -79,13 +79,14 @@ class Agent:
         return Task(id, app, sidecar)
 
     async def stop_task(self, task: Task) -> None:
-        self._aws.ask("stop_task", id=task.id)
+        self._aws.ask("begin_stop", id=task.id)
         if task.sidecar:
             _terminate(task.sidecar)
             await _wait_for_success(task.sidecar)
         _terminate(task.app)
         self.terminations.append(time.monotonic())
         await _wait_for_exit(task.app)
+        self._aws.ask("stop_task", id=task.id)
 
 
 def _terminate(container: Child) -> None:
