@@ -1,7 +1,7 @@
 //! The new revision of a deployment, as a part of a pool.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::backend::Endpoint;
@@ -35,6 +35,8 @@ pub struct NewRevision {
     /// `family:revision`
     pub name: Option<String>,
     pub hold: Arc<Hold>,
+    /// The position of the new task that is next. With the pool's own turn, the first of them would get most.
+    pub turn: AtomicUsize,
     /// By [`Side`], how many tasks were healthy at the last count, and in ticks when the next is due.
     pub healthy: [AtomicUsize; 2],
     pub next_count: AtomicU64,
@@ -62,6 +64,7 @@ impl NewRevision {
             has_new_tasks: sides.contains(&Side::New),
             name: endpoints.iter().find(|it| is_new(it)).and_then(|it| it.revision.clone()),
             hold: same.map(|same| same.hold.clone()).unwrap_or_default(),
+            turn: same.map_or_else(|| fastrand::usize(..1 << 16), |same| same.turn.load(Relaxed)).into(),
             healthy: Default::default(),
             next_count: 0.into(),
             age: (SystemTime::now().duration_since(deployment.began).unwrap_or_default(), Instant::now()),

@@ -1,6 +1,6 @@
 //! Which backend gets a request.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use super::backend::{Backend, LastAttempt, State};
@@ -52,7 +52,7 @@ impl Pool {
 
     pub(super) fn best_rank(&self, allowed: impl Fn(usize) -> bool, now: Instant) -> Option<State> {
         let mut best: Option<State> = None;
-        for at in self.in_turn().filter(|at| allowed(*at)) {
+        for at in self.in_turn(self.shared.turn.own()).filter(|at| allowed(*at)) {
             let rank = self.backends[at].rank(now);
             if rank == State::Healthy {
                 return Some(rank);
@@ -64,6 +64,17 @@ impl Pool {
 
     /// `allowed` takes a backend's position.
     pub(super) fn choose_among(&self, affinity: Affinity<'_>, allowed: impl Fn(usize) -> bool, now: Instant) -> Choice {
+        self.choose_by_turn(self.shared.turn.own(), affinity, allowed, now)
+    }
+
+    /// `turn` holds the position of the backend that is next.
+    pub(super) fn choose_by_turn(
+        &self,
+        turn: &AtomicUsize,
+        affinity: Affinity<'_>,
+        allowed: impl Fn(usize) -> bool,
+        now: Instant,
+    ) -> Choice {
         let Some(best) = self.best_rank(&allowed, now) else { return Choice::None };
         // Another thread may change a state meanwhile. Better is welcome.
         let fits = |at: &usize| allowed(*at) && self.backends[*at].rank(now) <= best;
@@ -76,22 +87,22 @@ impl Pool {
         }
         let has_room =
             |at: &usize| self.spec.max_requests.is_none_or(|limit| self.backends[*at].in_flight() < limit.get());
-        let candidates = || self.in_turn().filter(fits).filter(has_room);
+        let candidates = || self.in_turn(turn).filter(fits).filter(has_room);
         let chosen = (self.cheapest(candidates().filter(|at| self.is_warm(*at, now)), now))
             .or_else(|| self.cheapest(candidates(), now))
-            .or_else(|| self.in_turn().find(|at| self.spec.max_requests.is_none() && allowed(*at)));
+            .or_else(|| self.in_turn(turn).find(|at| self.spec.max_requests.is_none() && allowed(*at)));
         let Some(lease) = chosen.and_then(|at| self.lease(at)) else {
-            return Choice::Full(self.busy(self.in_turn().filter(fits), best));
+            return Choice::Full(self.busy(self.in_turn(turn).filter(fits), best));
         };
         if self.backends.len() > 1 {
-            self.shared.turn.own().store(lease.at + 1, Relaxed);
+            turn.store(lease.at + 1, Relaxed);
         }
         Choice::Taken(lease)
     }
 
-    fn in_turn(&self) -> impl Iterator<Item = usize> {
+    fn in_turn(&self, turn: &AtomicUsize) -> impl Iterator<Item = usize> + use<> {
         let count = self.backends.len();
-        let start = self.shared.turn.own().load(Relaxed).checked_rem(count).unwrap_or(0);
+        let start = turn.load(Relaxed).checked_rem(count).unwrap_or(0);
         (start..count).chain(0..start)
     }
 

@@ -106,12 +106,16 @@ impl Pool {
         now: Instant,
     ) -> Choice {
         let on = |side: Side| move |at: usize| revision.sides[at] == side && allowed(at);
+        let choose_on = |side: Side| match side {
+            Side::Old => self.choose_among(affinity, on(side), now),
+            Side::New => self.choose_by_turn(&revision.turn, affinity, on(side), now),
+        };
         if affinity.is_test && revision.has_new_tasks {
-            return self.choose_among(affinity, on(Side::New), now);
+            return choose_on(Side::New);
         }
         let share = self.share(revision, now);
         if share == Share::Barred {
-            return self.choose_among(affinity, on(Side::Old), now);
+            return choose_on(Side::Old);
         }
         if self.is_held(now) {
             return self.steer_past_hold(revision, share, affinity, allowed, now);
@@ -120,7 +124,7 @@ impl Pool {
         let wanted = self.side_for(revision, affinity, part);
         let best = |side: Side| self.best_rank(on(side), now);
         match (best(wanted), best(wanted.other())) {
-            (Some(own), Some(other)) if own == other => match self.choose_among(affinity, on(wanted), now) {
+            (Some(own), Some(other)) if own == other => match choose_on(wanted) {
                 // No request waits for the sake of a share.
                 Choice::Full(_) if 0.0 < part && part < 1.0 => self.choose_among(affinity, allowed, now),
                 choice => choice,
@@ -150,7 +154,8 @@ impl Pool {
         let suspect = revision.hold.only_suspect.load(Relaxed);
         let is_sibling = |at: usize| !is_old(at) && self.backends[at].id != suspect;
         let has_sibling = self.best_rank(is_sibling, now) == Some(State::Healthy);
-        self.choose_among(affinity, |at| allowed(at) && (is_old(at) || is_sibling(at) || !has_sibling), now)
+        let may_serve = |at: usize| allowed(at) && (is_old(at) || is_sibling(at) || !has_sibling);
+        self.choose_by_turn(&revision.turn, affinity, may_serve, now)
     }
 
     /// A hold needs old tasks. Where the new ones are merely slow, it needs half of those that the service wants.

@@ -114,7 +114,7 @@ fn a_task_that_has_recovered_takes_over_from_a_peer_that_has_turned_bad() {
 fn a_task_that_needs_requests_to_warm_up_gets_them_as_trials() {
     let served = std::cell::Cell::new(0);
     let mut simulation = Simulation::of(4, 40, 3);
-    simulation.run(40, |call| {
+    simulation.run(60, |call| {
         served.set(served.get() + u32::from(call.port == 1));
         if call.port == 1 && served.get() <= 40 { Reply::Status(200, millis(400)) } else { OK }
     });

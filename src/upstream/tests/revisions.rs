@@ -47,7 +47,7 @@ fn assert_new_share(simulation: &mut Simulation, expected: f64) {
 
 #[test]
 fn a_revision_that_fails_half_is_held_and_confirmed_within_30_s() {
-    for seed in 0..4 {
+    for seed in 0..20 {
         for (spec, new) in [(Upstream::default(), NEW), (Upstream::default(), 11..=11), (stepped(&[5, 25, 50]), NEW)] {
             let mut simulation = deploying(&spec, OLD.chain(new), Traffic::Rolling, seed);
             let early = simulation.run(8, half_of_new_fail);
@@ -123,6 +123,13 @@ fn steps_are_counted_from_ecs_timestamp() {
     }
     let late_replica = pool_from(&spec, listed(OLD.chain(NEW), Traffic::Rolling, 20), None);
     assert_new_share(&mut Simulation::new(late_replica, 160, 4), 0.75);
+}
+
+#[test]
+fn the_tasks_of_each_side_share_its_part_evenly() {
+    let totals = deploying(&stepped(&[25]), OLD.chain(NEW), Traffic::Rolling, 4).run(9, |_| OK);
+    assert!(NEW.into_iter().all(|port| (0.05..0.075).contains(&totals.share([port]))), "{totals:?}");
+    assert!(OLD.into_iter().all(|port| (0.16..0.21).contains(&totals.share([port]))), "{totals:?}");
 }
 
 #[test]
