@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -10,7 +11,7 @@ use rustls::pki_types::pem::PemObject;
 use super::text;
 use super::values::from_text;
 
-type Outcomes = HashMap<String, Result<CaFile, String>>;
+pub(super) type Outcomes = HashMap<String, Result<CaFile, String>>;
 
 thread_local! {
     /// By path, what the load that is under way has read. serde has no way to pass this down.
@@ -19,25 +20,37 @@ thread_local! {
 
 /// The certificates of a PEM file.
 #[derive(Debug, Clone, PartialEq)]
-pub struct CaFile(pub Vec<CertificateDer<'static>>);
+pub struct CaFile(pub Arc<[CertificateDer<'static>]>);
 
 from_text!(CaFile "string");
 
-/// Runs `load`, during which no CA file is read twice.
+/// Runs `load`, during which no CA file is read twice. Also gives what it has read.
 ///
 /// A key is typed once for each upstream that inherits it, and again in the search for further faults. But a pipe gives
 /// its content only once, and each try at a silent one takes the whole timeout.
-pub(super) fn reading_each_once<T>(load: impl FnOnce() -> T) -> T {
-    struct Forget;
-    impl Drop for Forget {
-        fn drop(&mut self) {
-            READ.set(None);
-        }
-    }
-
-    READ.set(Some(Outcomes::new()));
+pub(super) fn reading_each_once<T>(load: impl FnOnce() -> T) -> (T, Outcomes) {
     let _forget = Forget;
-    load()
+    READ.set(Some(Outcomes::new()));
+    let loaded = load();
+    (loaded, READ.take().unwrap_or_default())
+}
+
+/// Runs `work` with what a load has read. `defaults` is typed again on the control thread, which must not wait for a file.
+pub(super) fn remembering<T>(outcomes: &Outcomes, work: impl FnOnce() -> T) -> T {
+    if READ.with_borrow(Option::is_some) {
+        return work();
+    }
+    let _forget = Forget;
+    READ.set(Some(outcomes.clone()));
+    work()
+}
+
+struct Forget;
+
+impl Drop for Forget {
+    fn drop(&mut self) {
+        READ.set(None);
+    }
 }
 
 impl FromStr for CaFile {
@@ -58,7 +71,7 @@ fn read(path: &str) -> Result<CaFile, String> {
         .collect::<Result<_, _>>()
         .map_err(|error| format!("`{path}` is not valid PEM: {error}"))?;
     match rustls::RootCertStore::empty().add_parsable_certificates(certificates.iter().cloned()) {
-        (1.., 0) => Ok(CaFile(certificates)),
+        (1.., 0) => Ok(CaFile(certificates.into())),
         (_, 0) => Err(format!("`{path}` holds no certificate; it needs a BEGIN CERTIFICATE block")),
         _ => Err(format!("`{path}` holds a broken certificate")),
     }

@@ -32,7 +32,10 @@ impl Overrides {
 
 /// The fault holds the file's further faults too.
 pub fn load(bytes: &[u8], overrides: &Overrides, environment: Environment<'_>) -> Result<Config, Fault> {
-    ca_file::reading_each_once(|| from_bytes(bytes, overrides, environment))
+    let (loaded, ca_files) = ca_file::reading_each_once(|| from_bytes(bytes, overrides, environment));
+    let mut config = loaded?;
+    config.defaults.ca_files = ca_files;
+    Ok(config)
 }
 
 fn from_bytes(bytes: &[u8], overrides: &Overrides, environment: Environment<'_>) -> Result<Config, Fault> {
@@ -132,7 +135,7 @@ fn defaults(node: &Node) -> Result<Defaults, Fault> {
     let upstream = node.only(|key| is_one_of(UPSTREAM_OPTIONS, key));
     validate::route_options(&from_node(&route)?)?;
     validate::upstream_options(&from_node(&upstream)?)?;
-    Ok(Defaults { route, upstream })
+    Ok(Defaults { route, upstream, ..Defaults::default() })
 }
 
 fn apply(overrides: &Overrides, config: &mut Config) -> Result<(), Fault> {

@@ -196,7 +196,8 @@ impl Defaults {
     /// A route and an upstream with nothing but the defaults.
     pub fn plain(&self) -> (Route, Upstream) {
         // Both were checked when the file was loaded.
-        (from_node(&self.route).unwrap_or_default(), from_node(&self.upstream).unwrap_or_default())
+        let upstream = super::ca_file::remembering(&self.ca_files, || from_node(&self.upstream));
+        (from_node(&self.route).unwrap_or_default(), upstream.unwrap_or_default())
     }
 }
 
@@ -207,6 +208,8 @@ pub struct Defaults {
     pub(super) route: Node,
     #[schemars(skip)]
     pub(super) upstream: Node,
+    #[schemars(skip)]
+    pub(super) ca_files: super::ca_file::Outcomes,
 }
 
 impl<'de> Deserialize<'de> for Defaults {

@@ -55,7 +55,7 @@ pub fn merge(preferred: &Tags, others: &Tags) -> Tags {
 
 /// The routes that `tags` ask for, with `defaults` applied. The fault names the tag.
 pub fn parse(tags: &Tags, config: &Config) -> Result<Vec<Claim>, Fault> {
-    claims(tags, config).map_err(|mut fault| {
+    super::ca_file::remembering(&config.defaults.ca_files, || claims(tags, config)).map_err(|mut fault| {
         fault.path.retain(|step| step.parse::<usize>().is_err());
         Fault { line: None, ..fault.under("berthgate") }
     })

@@ -433,3 +433,16 @@ async fn tags_give_cors_maintenance_and_an_error_page_but_cannot_open_a_login_to
     let guarded = cloud.start(&format!("{ECS}\n{login}")).await;
     guarded.wait_for_diagnostic("a tag cannot open it to other sites").await;
 }
+
+#[tokio::test]
+async fn a_service_that_is_tagged_later_gets_the_default_ca_without_a_further_read() {
+    let cloud = Cloud::new().await;
+    let directory = tempfile::tempdir().unwrap();
+    let ca_file = directory.path().join("ca.pem");
+    std::fs::copy(crate::support::Authority::generate().file(), &ca_file).unwrap();
+    let proxy = cloud.start(&format!("{ECS}\ndefaults: {{tls: {{ca_file: {ca_file:?}}}}}")).await;
+    std::fs::remove_file(ca_file).unwrap();
+    let task = cloud.tagged("web", &[("host-header", "web.test")]).await;
+    proxy.wait_for_pool("ecs:prod/web", &[&task]).await;
+    assert_eq!(proxy.get_host("web.test", "/").await.status(), 200);
+}
