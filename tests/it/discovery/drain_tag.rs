@@ -18,7 +18,8 @@ async fn the_tag_takes_a_task_out_of_every_replica_until_it_is_removed() {
     let owned = "discovery: {interval: 200ms, cloud_map: {namespaces: [apps]}, owners: {web.test: ['ecs:prod/web']}}\n";
     let mut replicas = Vec::new();
     for source in [ECS, CLOUD_MAP, BOTH, NAMED, owned] {
-        replicas.push(fleet.start(source).await);
+        // At the usual pace of the tests, five replicas would pass AWS's quotas.
+        replicas.push(fleet.start(&source.replace("interval: 200ms", "interval: 1s")).await);
     }
     let load = Load::mixed(replicas[0].address, HOST);
 
