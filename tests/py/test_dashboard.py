@@ -141,8 +141,9 @@ def test_graphs_follow_the_traffic(page, serve, configure):
     assert re.fullmatch(r"In the last .*: from 0 to [1-9][\d.]* a second", page.find("#rate svg").accessible_name)
 
 
-def test_explain_works_by_keyboard(page, demo):
-    page.open(demo)
+def test_explain_works_by_keyboard(page, start):
+    # An older demo may be showing its bad revision as a problem, which is one more stop for the Tab key.
+    page.open(start("demo", *LOOPBACK))
     page.press(Keys.TAB, Keys.TAB, Keys.TAB)
     assert page.driver.switch_to.active_element.accessible_name == "URL"
     page.press("shop.example.com/cart", Keys.ENTER)
