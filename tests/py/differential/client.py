@@ -53,7 +53,9 @@ class Outcome:
 class Connection:
     def __init__(self, request: Request):
         listener = request.listener
-        self.channel = socket.create_connection(("127.0.0.1", listener.port), TIMEOUT_SECONDS, (request.source, 0))
+        # A bind cannot take a port that a closed connection still holds, and a long run leaves few others on 127.0.0.1.
+        source = None if request.source == "127.0.0.1" else (request.source, 0)
+        self.channel = socket.create_connection(("127.0.0.1", listener.port), TIMEOUT_SECONDS, source)
         self.channel.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if listener.proxy_protocol:
             self.channel.sendall(f"PROXY TCP4 203.0.113.7 127.0.0.1 40000 {listener.port}\r\n".encode())

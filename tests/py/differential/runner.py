@@ -64,7 +64,7 @@ def judge(exchange: Exchange, result: Result) -> None:
         result.refused += 1
     if result.imported.status == 3:
         for difference in lost_guards(nginx, berthgate):
-            if not is_unserved_by_a_lost_server(exchange):
+            if not is_merely_no_file(exchange):
                 result.findings.append(Finding(difference, exchange.request))
         return
     if nginx.forwarded and berthgate.forwarded:
@@ -76,9 +76,14 @@ def judge(exchange: Exchange, result: Result) -> None:
             result.findings.append(Finding(difference, exchange.request))
 
 
-def is_unserved_by_a_lost_server(exchange: Exchange) -> bool:
-    """Whether nginx only found no file for it, in a server that the import hands over to the default one."""
-    if not exchange.request.host.lower().startswith(tuple(HARD_NAMES.values())):
+def is_merely_no_file(exchange: Exchange) -> bool:
+    """Whether nginx only found no file for it, where the import has reported that it does otherwise.
+
+    That is in a server that the import hands over to the default one, and where an `if` switches `try_files` off.
+    """
+    is_lost_server = exchange.request.host.lower().startswith(tuple(HARD_NAMES.values()))
+    directives = [{step.name for step in location.block or []} for location in exchange.case.find("location")]
+    if not is_lost_server and not any({"if", "try_files"} <= names for names in directives):
         return False
     bare = dataclasses.replace(exchange.request, body_size=None, chunked=False)
     statuses = [exchange.ask_nginx(dataclasses.replace(bare, method=method)).status for method in ("GET", "DELETE")]
