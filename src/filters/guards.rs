@@ -39,7 +39,9 @@ pub fn check(
             }
         }
     }
-    exchange.forwarding.max_body = all_rules().filter_map(|rules| rules.max_body).map(|size| size.0).min();
+    // A redirect takes no body, so its limit protects nothing that another spelling could reach.
+    let limiting = [own].into_iter().chain(others().filter(|target| target.rules.redirect.is_none()));
+    exchange.forwarding.max_body = limiting.filter_map(|target| target.rules.max_body).map(|size| size.0).min();
     max_body::check_announced(exchange, request.body)?;
     let names = all_rules().filter_map(config::Route::login);
     login::check(exchange, logins, names, request, settled).map_err(|stop| json_api::reword(exchange, stop))?;

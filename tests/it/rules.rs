@@ -158,3 +158,12 @@ async fn a_route_overrides_the_defaults() {
         assert_eq!(proxy.send(start, &[], b"").await.status(), status, "{start}");
     }
 }
+
+#[tokio::test]
+async fn the_max_body_of_a_redirect_does_not_limit_the_path_with_a_final_slash() {
+    let backend = Backend::echo().await;
+    let yaml = one_route(&[backend.address], "", "path_regex: '^/api/'");
+    let proxy = Proxy::start(&format!("{yaml}  - {{path_exact: /api, redirect: {{to: /api/}}, max_body: 4}}\n")).await;
+    assert_eq!(proxy.send("POST /api/", &[], b"a long body").await.status(), 200);
+    assert_eq!(proxy.send("POST /api", &[], b"a long body").await.status(), 413);
+}

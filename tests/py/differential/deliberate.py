@@ -97,9 +97,6 @@ def other_spellings(exchange: Exchange, difference: Difference) -> bool:
         return True
     for reading in lenient_readings(exchange.case, exchange.request):
         outcome = exchange.ask_nginx(reading)
-        if berthgate.status == 413 and reading.chunked and outcome.status == 301:
-            # nginx redirects without reading a chunked body, so only a length shows its limit there.
-            outcome = exchange.ask_nginx(dataclasses.replace(reading, chunked=False))
         if outcome.status == 413 and berthgate.status != 413:
             # nginx looks at the body's size before its other guards.
             outcome = exchange.ask_nginx(dataclasses.replace(reading, body_size=1))
