@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::signed::{checked, xml_text};
 use super::{Aws, Error, Kind};
+use crate::http::markup::escape;
 
 const LIST: &str = "route53:ListResourceRecordSets";
 const MOST_SETS: usize = 100_000;
@@ -162,7 +163,6 @@ impl Zone<'_> {
 }
 
 fn change(action: &str, set: &RecordSet) -> String {
-    let escape = |text: &str| text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     let values: String = set
         .values
         .iter()

@@ -9,6 +9,7 @@ use super::methods;
 use super::reply::Reply;
 use super::stop::Stop;
 use crate::config::{self, Cors, HeaderName};
+use crate::http::fields::items;
 use crate::http::{Cause, Request};
 
 const MAX_AGE: Duration = Duration::from_secs(600);
@@ -38,9 +39,9 @@ pub fn answer_preflight(exchange: &Exchange, rules: &config::Route, request: &Re
     if method.parse::<http::Method>().is_err() || !is_listed || methods::check(rules, method).is_err() {
         return Err(Cause::Denied("other origins may not use this method").into());
     }
-    let asked = request.values("access-control-request-headers").flat_map(|line| line.split(|byte| *byte == b','));
+    let asked = request.values("access-control-request-headers").flat_map(items);
     let mut names = Vec::new();
-    for name in asked.map(<[u8]>::trim_ascii).filter(|name| !name.is_empty()) {
+    for name in asked.filter(|name| !name.is_empty()) {
         match http::HeaderName::from_bytes(name) {
             Ok(name) if may_send(cors, name.as_str()) => names.push(name),
             _ => return Err(Cause::Denied("other origins may not send one of these headers").into()),

@@ -4,7 +4,7 @@ use super::exchange::Exchange;
 use super::placeholders::{render_body, render_location};
 use super::reply::Reply;
 use crate::config::ErrorPage;
-use crate::http::{Cause, Response};
+use crate::http::{Cause, Response, markup};
 
 /// Takes the place of the route's own policy, which could forbid the page's styles.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
@@ -69,14 +69,8 @@ fn with_default_page(exchange: &Exchange, reply: Reply, cause: Cause) -> Reply {
     let title = format!("{} {}", reply.status, Reply::reason(reply.status));
     let (initial, rest) = cause.text().split_at_checked(1).unwrap_or_default();
     let text = format!("{}{rest}.", initial.to_ascii_uppercase());
-    let page = include_str!("error.html")
-        .replace("<!-- title -->", &title)
-        .replace("<!-- text -->", &escaped(&text))
-        .replace("<!-- id -->", &escaped(&exchange.request.id));
+    let footer = format!("<small>Request {}</small>", markup::escape(&exchange.request.id));
+    let page = super::page::render(&title, "", &markup::escape(&text), &footer);
     let reply = reply.without("content-security-policy").with("content-security-policy", POLICY);
     reply.with_body("text/html; charset=utf-8", &page)
-}
-
-fn escaped(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }

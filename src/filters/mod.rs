@@ -26,6 +26,7 @@ pub mod max_body;
 mod methods;
 pub mod on_demand;
 mod origin;
+mod page;
 mod placeholders;
 mod rate_limit;
 mod reply;

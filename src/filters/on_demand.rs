@@ -1,6 +1,7 @@
 //! Upstreams that run on demand: what counts as their use, and what a browser gets while no task is ready.
 
 use super::exchange::{Demand, Exchange};
+use super::page;
 use crate::http::{Cause, Request};
 use crate::upstream::{Pool, StartFailure};
 
@@ -71,8 +72,7 @@ pub(super) fn waiting_page(failure: Option<StartFailure>) -> String {
         Some(StartFailure::LaunchFailed) => "<p>Reload this page once it has been launched again.</p>",
         _ => include_str!("reload.html"),
     };
-    let page = include_str!("starting.html").replace("<!-- title -->", title).replace("<!-- text -->", text);
-    page.replace("<!-- progress -->", progress).replace("<!-- next -->", next)
+    page::render(title, progress, text, next)
 }
 
 fn is_health_check(path: &str, pool: &Pool, request: &Request<'_>) -> bool {

@@ -77,8 +77,13 @@ fn host<'a>(exchange: &'a Exchange, pool: &'a Pool, peer: &Peer) -> Cow<'a, str>
         (Some(_), Some("")) => bare.into(),
         (Some(_), Some(":{port}")) => format!("{bare}:{}", exchange.shared.listener_port(peer.listener)).into(),
         (Some(_), Some(port)) => format!("{bare}{port}").into(),
-        (sent, _) => pool.fixed_host.as_deref().or(sent).unwrap_or("localhost").into(),
+        _ => fixed_or_sent_host(exchange, pool).into(),
     }
+}
+
+/// The `Host` for an upstream whose `host_header` is not made from `{host}`.
+pub fn fixed_or_sent_host<'a>(exchange: &'a Exchange, pool: &'a Pool) -> &'a str {
+    pool.fixed_host.as_deref().or(sent_host(exchange)).unwrap_or("localhost")
 }
 
 /// Only HTTP/1.0 can come without a host.

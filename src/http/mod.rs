@@ -6,6 +6,7 @@ pub mod encoder;
 pub mod fetch;
 pub mod fields;
 mod framing;
+pub mod markup;
 pub mod parse;
 pub mod path;
 pub mod readings;

@@ -108,9 +108,8 @@ impl Download {
         if exchange.request.grpc {
             exchange.record.is_grpc_error = response.header("grpc-status").is_some_and(grpc::is_server_error);
         }
-        if response.status == 101 {
-            upgrade::accepted(exchange, response)?;
-        }
+        let switches_to =
+            if response.status == 101 { Some(upgrade::accepted(exchange, response)?.to_owned()) } else { None };
         attempts.answered(exchange, response.status);
         if response.status >= 500 && attempts::retries_status(attempts, exchange, response.status) {
             return Err(Cause::RetriedStatus(response.status));
@@ -131,8 +130,8 @@ impl Download {
         for cookie in attempts.sticky_cookies(exchange) {
             head.add("Set-Cookie", cookie.as_bytes());
         }
-        if response.status == 101 {
-            head.add_upgrade(upgrade::accepted(exchange, response)?.as_bytes());
+        if let Some(protocol) = switches_to {
+            head.add_upgrade(protocol.as_bytes());
         } else if response.status == 426 {
             response.values("upgrade").for_each(|protocols| head.add_upgrade(protocols));
         }

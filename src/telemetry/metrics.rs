@@ -37,11 +37,7 @@ impl Page {
             let totals = series.totals();
             let labels = [("route", series.route.as_str()), ("upstream", series.upstream.as_str())];
             for (code, count) in &totals.codes {
-                let mut counter = Counter::default();
-                counter.set_value(*count as f64);
-                let mut metric = labelled(&[labels[0], labels[1], ("code", &code.to_string())]);
-                metric.set_counter(counter);
-                requests.push(metric);
+                requests.push(counted(&[labels[0], labels[1], ("code", &code.to_string())], *count as f64));
             }
             if !totals.codes.is_empty() {
                 let mut metric = labelled(&labels);
@@ -79,13 +75,9 @@ impl Page {
         keys: [&str; N],
         samples: impl IntoIterator<Item = ([&'a str; N], f64)>,
     ) {
-        let metrics = samples.into_iter().map(|(values, value)| {
-            let mut counter = Counter::default();
-            counter.set_value(value);
-            let mut metric = labelled(&keys.into_iter().zip(values).collect::<Vec<_>>());
-            metric.set_counter(counter);
-            metric
-        });
+        let metrics = samples
+            .into_iter()
+            .map(|(values, value)| counted(&keys.into_iter().zip(values).collect::<Vec<_>>(), value));
         self.add(name, help, MetricType::COUNTER, metrics.collect());
     }
 
@@ -106,6 +98,14 @@ impl Page {
         family.set_metric(metrics);
         self.0.push(family);
     }
+}
+
+fn counted(labels: &[(&str, &str)], value: f64) -> Metric {
+    let mut counter = Counter::default();
+    counter.set_value(value);
+    let mut metric = labelled(labels);
+    metric.set_counter(counter);
+    metric
 }
 
 fn labelled(labels: &[(&str, &str)]) -> Metric {

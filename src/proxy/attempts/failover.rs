@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::history::Attempts;
 use crate::config;
-use crate::filters::Exchange;
+use crate::filters::{Exchange, request_headers};
 use crate::router::{Target, TargetChoice};
 use crate::upstream::{Pool, SentCookies};
 
@@ -19,8 +19,7 @@ pub fn switch_if_needed(attempts: &mut Attempts, exchange: &mut Exchange, now: I
     }
     let Some((target, other)) = alternative(attempts, exchange, now) else { return };
     if other.fixed_host != pool.fixed_host {
-        let sent = Some(exchange.request.authority.as_str()).filter(|host| !host.is_empty());
-        attempts.changed_host = Some(other.fixed_host.as_deref().or(sent).unwrap_or("localhost").into());
+        attempts.changed_host = Some(request_headers::fixed_or_sent_host(exchange, &other).into());
     }
     attempts.waiting = None;
     exchange.forwarding.sticky_cookies = SentCookies::default();

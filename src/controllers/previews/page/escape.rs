@@ -1,5 +1,5 @@
 //! Every text from the file, from ECS or from a request goes through [`text`] on its way into the page.
 
 pub fn text(raw: &str) -> String {
-    raw.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
+    crate::http::markup::escape(raw).replace('"', "&quot;").replace('\'', "&#39;")
 }
